@@ -1,0 +1,78 @@
+"""Compiling kernels, and spreading a batch over the processor's cores.
+
+Kernels release the GIL and run on a plain thread pool. Unlike numba's own parallel runtimes, that is safe
+after ``fork`` and beside torch's OpenMP. Each item of a batch is computed alone, so no result depends on
+the number of threads.
+"""
+
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, TypeVar
+
+import numba
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Array = NDArray[np.float64]
+Indices = NDArray[np.int64]
+Mask = NDArray[np.bool_]
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Waking a thread costs about 0.1 ms, so a share of work must be worth a few times that.
+_SMALLEST_SHARE_US = 400.0
+_threads: int = numba.config.NUMBA_NUM_THREADS
+
+
+def kernel(function: Function) -> Function:
+    """Compile ``function`` on first use, and cache it on disk if any cache folder is writable."""
+    options = {"nogil": True, "error_model": "numpy"}
+    try:
+        return numba.njit(function, cache=True, **options)
+    except RuntimeError:
+        return numba.njit(function, **options)
+
+
+def packed(values: ArrayLike) -> Array:
+    """Return a writable C-ordered float64 array: the one layout that kernels are compiled for."""
+    array = np.asarray(values, dtype=np.float64, order="C")
+    return array if array.flags.writeable else array.copy()
+
+
+@cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(thread_name_prefix="halo-si")
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_pool.cache_clear)
+
+
+@contextmanager
+def threads(count: int) -> Iterator[None]:
+    """Run kernels on at most ``count`` threads inside the block."""
+    global _threads
+    before, _threads = _threads, count
+    try:
+        yield
+    finally:
+        _threads = before
+
+
+def spread(function: Callable[..., None], count: int, cost_us: float, *arguments: Any) -> None:
+    """Call ``function(start, stop, *arguments)`` on ranges that together cover ``count`` items.
+
+    Args:
+        cost_us: Rough time for one item, which decides how many threads are worth waking.
+    """
+    shares = min(_threads, int(count * cost_us / _SMALLEST_SHARE_US))
+    if shares < 2:
+        function(0, count, *arguments)
+        return
+    edges = [count * share // shares for share in range(shares + 1)]
+    others = [_pool().submit(function, edges[i], edges[i + 1], *arguments) for i in range(1, shares)]
+    function(0, edges[1], *arguments)
+    for other in others:
+        other.result()

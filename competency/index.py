@@ -1,0 +1,78 @@
+"""The Surprise Index of a Gaussian measurement: SI = P(χ²_dof > ε)."""
+
+import math
+
+import numpy as np
+from llvmlite.binding import add_symbol
+from numba import types
+from numba.extending import get_cython_function_address
+from numpy.typing import ArrayLike
+from scipy.linalg import solve_triangular
+
+from competency.compiled import kernel
+from competency.factors import finite, square_root
+
+
+def _from_scipy(name: str) -> types.ExternalFunction:
+    # Linking by name, not by address, lets the kernels that call it be cached.
+    add_symbol(f"halo_si_{name}", get_cython_function_address("scipy.special.cython_special", name))
+    return types.ExternalFunction(f"halo_si_{name}", types.float64(types.float64, types.float64, types.intc))
+
+
+_upper_gamma = _from_scipy("gammaincc")
+_lower_gamma = _from_scipy("gammainc")
+
+
+@kernel
+def tail(chi2: float, dof: float) -> float:
+    """Return P(χ²_dof > chi2). No data is no surprise."""
+    return 1.0 if dof == 0 else _upper_gamma(0.5 * dof, 0.5 * chi2, 0)
+
+
+@kernel
+def log_tail(chi2: float, dof: float, si: float) -> float:
+    """Return the natural log of ``si = tail(chi2, dof)``, accurate near 1 and past underflow."""
+    a, x = 0.5 * dof, 0.5 * chi2
+    if dof == 0:
+        return 0.0
+    if si > 0.999:
+        return math.log1p(-_lower_gamma(a, x, 0))
+    if si > 1e-280:
+        return math.log(si)
+    if math.isinf(x):
+        return -math.inf
+    # Legendre's continued fraction for Γ(a, x) eˣ x⁻ᵃ. This far out it converges in under ten terms.
+    fraction = 0.0
+    for i in range(24, 0, -1):
+        fraction = i * (a - i) / (x - a + 2 * i + 1 + fraction)
+    return a * math.log(x) - x - math.lgamma(a) - math.log(x - a + 1 + fraction)
+
+
+def surprise_index(y: ArrayLike, mean: ArrayLike, cov: ArrayLike) -> float:
+    """Return the Surprise Index of ``y`` under N(mean, cov), by the dense closed form.
+
+    SI = P(χ²_d > (y − μ)ᵀ Σ⁻¹ (y − μ)). 1 is unsurprising and 0 is surprising. The cost is cubic in d:
+    for a time series, `score` gives the same value in constant time per measurement.
+
+    Args:
+        y: All measurements, d values in any shape. NaN is a missing value.
+        mean: Their mean, d values.
+        cov: Their joint covariance, (d, d), positive definite.
+
+    >>> round(surprise_index([1.0, 1.0], [0.0, 0.0], [[1.0, 0.0], [0.0, 1.0]]), 4)
+    0.3679
+    """
+    values = np.asarray(y, dtype=np.float64).ravel()
+    centre, covariance = finite("mean", mean).ravel(), np.atleast_2d(finite("cov", cov))
+    if centre.shape != values.shape or covariance.shape != values.shape * 2:
+        raise ValueError(
+            f"y has {values.size} values, so mean must have as many and cov must have shape "
+            f"{values.shape * 2}; got {centre.size} and {covariance.shape}"
+        )
+    seen = ~np.isnan(values)
+    residual = finite("y", values[seen]) - centre[seen]
+    root = square_root("cov", covariance[np.ix_(seen, seen)])
+    if np.triu(root, 1).any() or not np.diagonal(root).all():
+        raise ValueError("cov is singular; it must be positive definite, so include the measurement noise")
+    z = solve_triangular(root, residual, lower=True) if seen.any() else residual
+    return tail(float(z @ z), float(z.size))

@@ -1,0 +1,51 @@
+"""The joint mean and covariance of all measurements of a linear Gaussian model."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from competency.compiled import Array
+from competency.linear import LinearGaussianModel
+from competency.scoring import aligned_controls, check_length
+
+
+def joint_moments(model: LinearGaussianModel, rows: int, controls: ArrayLike | None = None) -> tuple[Array, Array]:
+    """Return the mean and covariance of the stacked measurements y[0], …, y[rows − 1].
+
+    With Φ(i, k) = F[k−1] ⋯ F[i], the mean of row k and the block (i, j) are::
+
+        H[k] (Φ(0, k) x0 + Σ_{d=1..k} Φ(d, k) G[d−1] u[d−1])
+        H[i] (Φ(0, i) P0 Φ(0, j)ᵀ + Σ_{d<min(i,j)} Φ(d+1, i) Γ Q Γᵀ[d] Φ(d+1, j)ᵀ) H[j]ᵀ + δᵢⱼ R[i]
+
+    plus the model's drift, offset and feedback where it has them.
+
+    Args:
+        controls: (rows − 1, q), if the model has G.
+
+    Returns:
+        The mean, (rows · p,), and the covariance, (rows · p, rows · p): the arguments of `surprise_index`.
+    """
+    check_length(model, rows)
+    terms, p = model.matrices, model.size
+    u = aligned_controls(model, controls, 1, rows)[0]
+    n, r = terms.process_root.shape[1:]
+    # Each quantity is its mean plus a linear map of all the independent standard normal inputs.
+    x, x_map = terms.x0, np.zeros((n, n + rows * (p + r)))
+    x_map[:, :n] = terms.initial_root
+    means, maps = [], []
+    for k in range(rows):
+        F, G, feedback, drift, process_root, H, offset, sensor_root = (
+            term[min(k, len(term) - 1)] for term in terms[:8]
+        )
+        first = n + k * (p + r)
+        y, y_map = H @ x, H @ x_map
+        y_map[:, first : first + p] += sensor_root
+        means.append(y + offset)
+        maps.append(y_map)
+        x, x_map = F @ x + drift, F @ x_map
+        x_map[:, first + p : first + p + r] += process_root
+        if G.size and k + 1 < rows:
+            x += G @ u[k + 1]
+        if feedback.size:
+            x, x_map = x + feedback @ y, x_map + feedback @ y_map
+    root = np.vstack(maps)
+    return np.concatenate(means), root @ root.T

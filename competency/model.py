@@ -1,0 +1,60 @@
+"""What the scorer needs from a model: measurements in, standard normal innovations out."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Protocol
+
+import numpy as np
+
+from competency.compiled import Array, Indices
+
+
+class Filter(Protocol):
+    """The running state of one model over a batch of independent episodes, one in each slot."""
+
+    def whiten(self, slots: Indices, rows: Indices, y: Array, u: Array) -> Array:
+        """Take the next measurements of some episodes, and return their whitened innovations.
+
+        Args:
+            slots: Which episodes, (b,).
+            rows: The row of each one's first new measurement, (b,). Row 0 starts an episode afresh.
+            y: Measurements, (b, m, p). The result has this shape, and is NaN exactly where ``y`` is.
+            u: Controls, (b, c, q). ``u[:, j]`` leads into ``y[:, j]``; past c they are zero.
+        """
+
+
+class Model(ABC):
+    """A Gaussian expectation of a series of measurements.
+
+    Attributes:
+        size: Components of one measurement.
+        control_size: Components of one control; 0 if the model takes none.
+        rows: The most measurements that it describes, or None for any number.
+        witness: A second model of the same measurements, which the alarm also watches.
+        calibration: Gives the alarm's thresholds for a false-alarm probability, one for this model and one
+            for the witness. Without it the thresholds come from theory.
+        diagnose: Names the likely cause of a surprise, given one episode's measurements and controls.
+        reads_observations: Whether wrappers feed it observations and actions even where the environment
+            reports ``measurements``.
+    """
+
+    size: int
+    control_size: int = 0
+    rows: int | None = None
+    witness: "Model | None" = None
+    calibration: Callable[[float], Array] | None = None
+    diagnose: Callable[[Array, Array], str] | None = None
+    reads_observations: bool = False
+
+    @abstractmethod
+    def start(self, batch: int) -> Filter:
+        """Return a filter with ``batch`` slots."""
+
+    def thresholds(self, false_alarm: float) -> Array:
+        """Return the evidence, in nats, above which the alarm fires: for this model, then its witness."""
+        if not 0 < false_alarm < 1:
+            raise ValueError(f"false_alarm is a probability per episode between 0 and 1, got {false_alarm}")
+        if self.calibration is not None:
+            return self.calibration(false_alarm)
+        streams = 1 if self.witness is None else 2
+        return np.full(streams, np.log(streams / false_alarm))

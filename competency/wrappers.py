@@ -1,0 +1,254 @@
+"""Gymnasium wrappers that add the Surprise Index to ``info`` and change nothing else."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any, SupportsFloat
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
+
+from competency.compiled import Array, Indices, Mask, packed
+from competency.model import Model
+from competency.scoring import CHI2, DOF, LOG_SI, SHARE, SI, SI_WINDOW, WINDOW, Scorer, control_size, fired
+
+Info = dict[str, Any]
+Policy = Callable[[Any], Any]
+_TRANSFORMS = (
+    gym.ObservationWrapper,
+    gym.ActionWrapper,
+    gym.vector.VectorObservationWrapper,
+    gym.vector.VectorActionWrapper,
+)
+
+
+def _model_of(env: gym.Env | VectorEnv, model: Model | str, policy: Policy | None) -> Model:
+    """Return the model itself, or ask the environment's ``competency_model`` hook for it."""
+    if isinstance(model, Model):
+        if policy is not None:
+            raise ValueError("policy is only used to build a named model; a model object is complete")
+        return model
+    if not isinstance(model, str):
+        raise TypeError(f"model must be a name or a competency model, got {type(model).__name__}")
+    layer: Any = env
+    while not hasattr(layer, "competency_model"):
+        if policy is not None and isinstance(layer, _TRANSFORMS):
+            warnings.warn(
+                f"{type(layer).__name__} lies between the environment and the SI wrapper, but the model calls "
+                "`policy` with the environment's own observations and actions. If the policy needs the "
+                "transform, include it in the callable, or SI will expect the wrong burns.",
+                stacklevel=4,
+            )
+        if hasattr(layer, "env"):
+            layer = layer.env
+        elif hasattr(layer, "envs"):
+            layer = layer.envs[0]
+        elif isinstance(layer, gym.vector.AsyncVectorEnv):
+            return layer.call("competency_model", model, policy)[0]
+        else:
+            raise ValueError(
+                f"{type(layer).__name__} has no competency_model hook, so it has no model {model!r}; pass "
+                "model=LinearGaussianModel(...), SigmaPointModel(...) or fit_model(...)"
+            )
+    return layer.competency_model(model, policy)
+
+
+class _Monitor:
+    """What both wrappers do: turn an environment's outputs into a reading of the scorer."""
+
+    def __init__(self, model: Model, batch: int, false_alarm: float | None, window: int) -> None:
+        self.model = model
+        self.thresholds = None if false_alarm is None else model.thresholds(false_alarm)
+        self.scorer = Scorer(model, batch, window, watch=false_alarm is not None)
+        self.control_size = control_size(model, false_alarm is not None)
+
+    def reported(self, info: Info) -> bool:
+        return "measurements" in info and not self.model.reads_observations
+
+    def read(self, slots: Indices, y: Any, u: Any | None) -> tuple[Array, Mask | None]:
+        """Score ``y`` (b, m, p) after the controls ``u`` (b, q), or as the start of an episode if None."""
+        y = packed(y)
+        if y.ndim != 3 or y.shape[2] != self.model.size:
+            raise ValueError(f"the model expects {self.model.size} values a measurement, got {y.shape[2:]}")
+        if u is None:
+            self.scorer.reset(slots)
+        if u is None or self.control_size == 0:
+            u = np.empty((len(y), 0, self.control_size))
+        else:
+            u = packed(u).reshape(len(y), 1, -1)
+            if u.shape[2] != self.control_size:
+                raise ValueError(f"the model expects {self.control_size} values a control, got {u.shape[2]}")
+        reading = self.scorer.update(slots, y, u)
+        alarm = None if self.thresholds is None else fired(reading.evidence, self.thresholds)[:, 0]
+        return reading.values[:, 0], alarm
+
+
+class SIWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
+    """Reports how surprising the episode has been, in ``info`` at every reset and step.
+
+    ## Info
+
+    | Key | Meaning |
+    |---|---|
+    | `si`, `log_si`, `si_chi2`, `si_dof` | Surprise Index since reset, its natural log, χ² and dof |
+    | `si_window` | Surprise Index of the last ``window`` measurements |
+    | `si_share` | Each channel's fraction of χ² |
+    | `alarm` | True from the moment the running test fires |
+
+    ## Measurements
+
+    They are ``info["measurements"]`` and ``info["control"]`` where the environment reports them, so no
+    observation wrapper changes SI. Otherwise they are the observation and the action.
+
+    Args:
+        model: A model object, or a name for the environment's ``competency_model(name, policy)`` hook.
+        policy: The policy that a named model is to expect. None expects any competent one.
+        false_alarm: Probability that a nominal episode raises the alarm. None leaves the alarm out.
+        window: Measurements in the windowed SI.
+    """
+
+    def __init__(
+        self,
+        env: gym.Env,
+        model: Model | str = "reference",
+        policy: Policy | None = None,
+        false_alarm: float | None = 0.01,
+        window: int = WINDOW,
+    ) -> None:
+        if isinstance(env, VectorEnv):
+            raise TypeError("SIWrapper wraps a single environment; use VectorSIWrapper for a vector one")
+        gym.utils.RecordConstructorArgs.__init__(
+            self, model=model, policy=policy, false_alarm=false_alarm, window=window, _disable_deepcopy=True
+        )
+        gym.Wrapper.__init__(self, env)
+        self.model = _model_of(env, model, policy)
+        self._monitor = _Monitor(self.model, 1, false_alarm, window)
+        self._slot = np.zeros(1, dtype=np.int64)
+        self._history: list[tuple[Any, Any]] = []
+
+    def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple[Any, Info]:
+        observation, info = self.env.reset(seed=seed, options=options)
+        self._history = []
+        return observation, self._scored(observation, None, info)
+
+    def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, Info]:
+        observation, reward, terminated, truncated, info = self.env.step(action)
+        return observation, reward, terminated, truncated, self._scored(observation, action, info)
+
+    def cause(self) -> str:
+        """Return the likely cause of what has been surprising in this episode, or "unclear".
+
+        Ask after the alarm has fired; the answer is surer a few steps later.
+        """
+        if self.model.diagnose is None or not self._history:
+            return "unclear"
+        measurements = np.vstack([y for y, _ in self._history])
+        controls = [np.pad(np.ravel(u)[None], [(0, len(y) - 1), (0, 0)]) for y, u in self._history[1:]]
+        return self.model.diagnose(measurements, np.vstack(controls) if controls else np.zeros((0, 0)))
+
+    def _scored(self, observation: Any, action: Any, info: Info) -> Info:
+        if self._monitor.reported(info):
+            y = np.asarray(info["measurements"])[None]
+            action = None if action is None else info.get("control", action)
+        else:
+            y = np.reshape(observation, (1, 1, -1))
+        values, alarm = self._monitor.read(self._slot, y, action)
+        if self.model.diagnose is not None:
+            self._history.append((y[0], action))
+        row = values[0].tolist()
+        info = {
+            **info,
+            "si": row[SI],
+            "log_si": row[LOG_SI],
+            "si_chi2": row[CHI2],
+            "si_dof": int(row[DOF]),
+            "si_window": row[SI_WINDOW],
+            "si_share": values[0, SHARE:],
+        }
+        if alarm is not None:
+            info["alarm"] = alarm.item()
+        return info
+
+
+class VectorSIWrapper(VectorWrapper):
+    """`SIWrapper` for a vector environment, with the same arguments, in any autoreset mode.
+
+    Every key is present for every environment at every call. In same-step mode an episode's last values are
+    in ``info["final_info"]``.
+    """
+
+    def __init__(
+        self,
+        env: VectorEnv,
+        model: Model | str = "reference",
+        policy: Policy | None = None,
+        false_alarm: float | None = 0.01,
+        window: int = WINDOW,
+    ) -> None:
+        super().__init__(env)
+        self.model = _model_of(env, model, policy)
+        self._monitor = _Monitor(self.model, env.num_envs, false_alarm, window)
+        # Gymnasium's own vector environments share one metadata dict, so the attribute is more reliable.
+        declared = env.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP)
+        self._mode = AutoresetMode(getattr(env.unwrapped, "autoreset_mode", declared))
+        self._values = np.zeros((env.num_envs, SHARE + self.model.size))
+        self._alarm, self._ended = np.zeros((2, env.num_envs), dtype=np.bool_)
+
+    def reset(self, *, seed: Any = None, options: Info | None = None) -> tuple[Any, Info]:
+        mask = (options or {}).get("reset_mask")
+        observations, info = self.env.reset(seed=seed, options=None if options is None else dict(options))
+        starting = np.ones(self.num_envs, dtype=np.bool_) if mask is None else np.asarray(mask)
+        self._ended[starting] = False
+        self._score(starting, observations, None, info)
+        return observations, self._with_scores(info)
+
+    def step(self, actions: Any) -> tuple[Any, Any, Any, Any, Info]:
+        observations, rewards, terminated, truncated, info = self.env.step(actions)
+        ended = np.logical_or(terminated, truncated)
+        if self._mode is AutoresetMode.SAME_STEP:
+            starting = ended
+            if ended.any():
+                self._score(ended, info["final_obs"], actions, info["final_info"])
+                info = {**info, "final_info": self._with_scores(info["final_info"], ended)}
+        elif self._mode is AutoresetMode.NEXT_STEP:
+            starting, self._ended = self._ended, ended
+        else:
+            starting = np.zeros_like(ended)
+        self._score(~starting, observations, actions, info)
+        self._score(starting, observations, None, info)
+        return observations, rewards, terminated, truncated, self._with_scores(info)
+
+    def _score(self, mask: Mask, observations: Any, actions: Any, info: Info) -> None:
+        slots = np.flatnonzero(mask)
+        if not len(slots):
+            return
+
+        def chosen(values: Any) -> Array:
+            part = np.asarray(values) if len(slots) == self.num_envs else np.asarray(values)[slots]
+            return np.stack([np.asarray(item) for item in part]) if part.dtype == object else part
+
+        if self._monitor.reported(info):
+            y = chosen(info["measurements"])
+            # Beside others that stepped, a reset's one measurement is padded to their length.
+            y = y[:, -1:] if actions is None else y
+            actions = None if actions is None else info.get("control", actions)
+        else:
+            y = chosen(observations).reshape(len(slots), 1, -1)
+        self._values[slots], alarm = self._monitor.read(slots, y, None if actions is None else chosen(actions))
+        if alarm is not None:
+            self._alarm[slots] = alarm
+
+    def _with_scores(self, info: Info, mask: Mask | None = None) -> Info:
+        values = self._values.copy()
+        scores: Info = {
+            "si": values[:, SI],
+            "log_si": values[:, LOG_SI],
+            "si_chi2": values[:, CHI2],
+            "si_dof": values[:, DOF].astype(np.int64),
+            "si_window": values[:, SI_WINDOW],
+            "si_share": values[:, SHARE:],
+        }
+        if self._monitor.thresholds is not None:
+            scores["alarm"] = self._alarm.copy()
+        present = np.ones(self.num_envs, dtype=np.bool_) if mask is None else mask
+        return {**info, **scores, **{f"_{key}": present.copy() for key in scores}}
