@@ -1,0 +1,41 @@
+"""Halo-orbit stationkeeping in the circular restricted three-body problem.
+
+Importing this package registers ``HaloStationkeeping-v0`` with Gymnasium.
+"""
+
+import gymnasium
+
+from cr3bp_env.catalog import load_orbits
+from cr3bp_env.diagnosis import likely_cause
+from cr3bp_env.dynamics import jacobi_constant, propagate, transition_matrix
+from cr3bp_env.flights import Flights, simulate
+from cr3bp_env.halos import find_halo
+from cr3bp_env.models import ballistic_model, competency_model
+from cr3bp_env.orbits import Orbit, correct_orbit
+from cr3bp_env.scenario import Scenario
+from cr3bp_env.scenario_files import load_scenario
+from cr3bp_env.shift import Shift
+
+gymnasium.register(
+    "HaloStationkeeping-v0",
+    entry_point="cr3bp_env.env:HaloStationkeepingEnv",
+    vector_entry_point="cr3bp_env.vector_env:HaloStationkeepingVectorEnv",
+)
+
+__all__ = [
+    "Flights",
+    "Orbit",
+    "Scenario",
+    "Shift",
+    "ballistic_model",
+    "competency_model",
+    "correct_orbit",
+    "find_halo",
+    "jacobi_constant",
+    "likely_cause",
+    "load_orbits",
+    "load_scenario",
+    "propagate",
+    "simulate",
+    "transition_matrix",
+]

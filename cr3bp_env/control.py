@@ -1,0 +1,53 @@
+"""Classical stationkeeping gains. Each is K, (burns, 3, 6), for the burn Δv = K[k] · deviation."""
+
+import numpy as np
+
+from competency.compiled import Array
+
+IMPULSE = np.vstack([np.zeros((3, 3)), np.eye(3)])
+
+
+def lqr_gains(arcs: Array, arc_time: float, weight: float) -> Array:
+    """Return the periodic gains that minimise Σ |Δv|² + weight · |position deviation / arc_time|².
+
+    Args:
+        arcs: The transition matrix of each arc, (burns, 6, 6).
+    """
+    state_cost = np.diag([weight / arc_time**2] * 3 + [0.0] * 3)
+    cost, gains = state_cost, np.zeros((len(arcs), 3, 6))
+    for _ in range(20_000):
+        before = gains.copy()
+        for k in reversed(range(len(arcs))):
+            ahead = arcs[k].T @ cost @ arcs[k]
+            gains[k] = -np.linalg.solve(np.eye(3) + ahead[3:, 3:], ahead[3:])
+            closed = np.eye(6) + IMPULSE @ gains[k]
+            cost = state_cost + gains[k].T @ gains[k] + closed.T @ ahead @ closed
+        if np.abs(gains - before).max() <= 1e-10 * np.abs(gains).max():
+            return gains
+    raise ValueError(f"the LQR gains do not settle for lqr_weight={weight:g}; raise it, or burn more often")
+
+
+def floquet_gains(arcs: Array) -> Array:
+    """Return the gains of the smallest burns that cancel the most unstable Floquet mode."""
+    monodromy = np.eye(6)
+    for arc in arcs:
+        monodromy = arc @ monodromy
+    values, vectors = np.linalg.eig(monodromy.T)
+    largest = np.abs(values).argmax()
+    if abs(values[largest]) < 1.01 or values[largest].imag:
+        raise ValueError("this orbit has no real unstable mode for the floquet baseline to cancel; use lqr")
+    mode, gains = vectors[:, largest].real, np.zeros((len(arcs), 3, 6))
+    for k in reversed(range(len(arcs))):  # backwards, the way in which a left eigenvector is stable
+        mode = mode @ arcs[k]
+        gains[k] = -np.outer(mode[3:], mode) / (mode[3:] @ mode[3:])
+    return gains
+
+
+def burn_spread(arcs: Array, gains: Array, initial_sigma: Array, sensor_sigma: Array) -> Array:
+    """Return the root-mean-square of each burn's components over the first orbit, (burns,)."""
+    cov, noise, spread = np.diag(initial_sigma**2), np.diag(sensor_sigma**2), []
+    for arc, gain in zip(arcs, gains, strict=True):
+        spread.append(np.sqrt(np.trace(gain @ (cov + noise) @ gain.T) / 3))
+        kick = IMPULSE @ gain
+        cov = arc @ ((np.eye(6) + kick) @ cov @ (np.eye(6) + kick).T + kick @ noise @ kick.T) @ arc.T
+    return np.array(spread)

@@ -1,0 +1,189 @@
+"""The likely cause of a surprise.
+
+The last steps of an episode are scored under the known physics with the commanded burns, as the "commanded"
+model does, and under variants of it in which one thing goes wrong from some step on. If a variant explains
+them better, the world is at fault. If none does but the burns were not the expected ones, the policy is.
+"""
+
+from collections.abc import Iterator
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import chdtrc, logsumexp, softmax
+
+from competency import LinearGaussianModel
+from competency.compiled import Array, Mask, packed
+from cr3bp_env.control import IMPULSE
+from cr3bp_env.dynamics import trajectories, transition_matrix
+from cr3bp_env.flights import Policy, batched
+from cr3bp_env.mission import Mission, mission_of
+from cr3bp_env.scenario_files import ScenarioLike, load_scenario
+
+CAUSES = ("policy", "initial state", "sensor", "thruster", "dynamics", "unclear")
+# Windows begin on multiples of `_ALIGN` steps, so that few sets of variants are ever built.
+_WINDOW, _ALIGN = 16, 5
+_SURE = 0.7
+# Log odds for the policy, against any one fault of the world, once its burns are known to be unexpected.
+_POLICY_ODDS = 5.0
+_BURN_ERROR = 0.5  # of a faulty thruster, as a share of the command, 1σ
+
+
+def likely_cause(
+    scenario: ScenarioLike, measurements: ArrayLike, controls: ArrayLike, policy: Policy | None = None
+) -> str:
+    """Return "policy", "initial state", "sensor", "thruster", "dynamics" or "unclear".
+
+    It weighs the last 12 to 16 steps, so pass an episode from its reset to a few steps after the alarm.
+
+    Args:
+        measurements: (rows, 6), nondimensional, at the scenario's measurement times.
+        controls: The commanded Δv after each row, (rows − 1, 3).
+        policy: The policy that was meant to fly. None expects any competent one.
+    """
+    mission, y, u = mission_of(load_scenario(scenario)), packed(measurements), packed(controls)
+    if y.ndim != 2 or y.shape[1] != 6 or not len(y) or (u.shape != (len(y) - 1, 3) and len(y) > 1):
+        raise ValueError(f"measurements must be (rows, 6) and controls (rows - 1, 3), got {y.shape} and {u.shape}")
+    return likely_causes(mission, y[None], u.reshape(1, -1, 3) if u.size else np.zeros((1, 0, 3)), policy)[0]
+
+
+def likely_causes(mission: Mission, y: Array, u: Array, policy: Policy | None) -> list[str]:
+    """Return `likely_cause` for a batch of episodes of one length."""
+    steps = -(-(y.shape[1] - 1) // mission.per_arc)
+    first = max(0, -(-(steps - _WINDOW) // _ALIGN) * _ALIGN)
+    deviations = y - mission.reference(np.arange(y.shape[1]))
+    held = hold_missing(deviations)
+    unexpected = _unexpected_burns(mission, held, u, policy, first)
+    start = first * mission.per_arc
+    slopes, variants = _variants(mission, first % mission.burns, first > 0)
+
+    # What the slopes miss of the flow, found by flying each measurement on, is a known input too.
+    rows = np.arange(start, y.shape[1] - 1)
+    burnt = held[:, start:-1] + u[:, start:] @ IMPULSE.T
+    states = packed(burnt + mission.reference(rows)).reshape(-1, 6)
+    flown = trajectories(states, mission.times[:, :1].copy(), mission.forces)[0].reshape(burnt.shape)
+    inputs = np.zeros((len(y), len(rows) + 1, 6))
+    inputs[:, 1:] = (
+        flown - mission.reference(rows + 1) - np.einsum("kij,bkj->bki", slopes[: len(rows)], held[:, start:-1])
+    )
+    window, inputs = packed(deviations[:, start:]), np.nan_to_num(inputs)
+
+    evidence = np.full((len(y), len(CAUSES)), -np.inf)
+    for place, cause in enumerate(CAUSES[1:], 1):
+        fits = [
+            model.log_likelihood(window, inputs)
+            for name, onset, model in variants
+            if name == cause and onset < max(1, steps - first)
+        ]
+        if fits:
+            evidence[:, place] = logsumexp(fits, axis=0) - np.log(len(fits))
+    if len(rows):
+        thruster = CAUSES.index("thruster")
+        scaled = evidence[:, -1] + _scaled_burns(mission, variants[0][2], slopes, window, inputs, u[:, start:])
+        evidence[:, thruster] = np.logaddexp(evidence[:, thruster], scaled) - np.log(2)
+    evidence[unexpected, 0] = evidence[unexpected, -1] + _POLICY_ODDS
+    return [CAUSES[odds.argmax()] if odds.max() >= _SURE else "unclear" for odds in softmax(evidence, axis=1)]
+
+
+def _scaled_burns(
+    mission: Mission, nominal: LinearGaussianModel, slopes: Array, window: Array, inputs: Array, u: Array
+) -> Array:
+    """Return the log odds, against the nominal model, that each burn from some step on errs by M u.
+
+    A wrong gain or alignment errs in proportion to the command. The nominal innovations are then linear in
+    M's nine entries, so the odds have a closed form.
+    """
+
+    def whitened(y: Array, pushes: Array) -> Array:
+        slots = np.arange(len(y))
+        return np.nan_to_num(nominal.start(len(y)).whiten(slots, 0 * slots, y, pushes)).reshape(len(y), -1)
+
+    (batch, rows), z = u.shape[:2], whitened(window, inputs)
+    silent = np.repeat(0 * window, 9, axis=0)  # keeps the gaps
+    gain = np.eye(3).reshape(9, 1)
+    odds = []
+    for onset in range(0, rows, mission.per_arc):
+        pushes = np.zeros((batch, 3, 3, rows + 1, 6))
+        pushes[..., onset + 1 :, :] = np.einsum("kni,bkj->bijkn", slopes[onset:rows] @ IMPULSE, u[:, onset:])
+        responses = -whitened(silent, pushes.reshape(9 * batch, -1, 6)).reshape(batch, 9, -1)
+        for prior in _BURN_ERROR * gain, _BURN_ERROR * np.eye(9):
+            A = np.einsum("ej,ben->bjn", prior, responses)
+            precision, pull = np.eye(prior.shape[1]) + np.einsum("bin,bjn->bij", A, A), np.einsum("bjn,bn->bj", A, z)
+            fit = np.einsum("bj,bj->b", pull, np.linalg.solve(precision, pull[..., None])[..., 0])
+            odds.append(0.5 * (fit - np.linalg.slogdet(precision)[1]))
+    return logsumexp(odds, axis=0) - np.log(len(odds))
+
+
+def hold_missing(deviations: Array) -> Array:
+    """Fill each missing value with the last one before it."""
+    rows = np.arange(deviations.shape[1])[:, None]
+    latest = np.maximum.accumulate(np.where(np.isnan(deviations), 0, rows), axis=1)
+    return np.nan_to_num(np.take_along_axis(deviations, latest, axis=1))
+
+
+def _unexpected_burns(mission: Mission, held: Array, u: Array, policy: Policy | None, first: int) -> Mask:
+    steps = np.arange(first, -(-u.shape[1] // mission.per_arc))
+    if not len(steps):
+        return np.zeros(len(u), dtype=np.bool_)
+    seen, burns = held[:, steps * mission.per_arc], u[:, steps * mission.per_arc]
+    if policy is None:
+        stray = burns - np.einsum("kij,bkj->bki", mission.lqr[steps % mission.burns], seen)
+        allowances = mission.allowances[np.minimum(steps, len(mission.allowances) - 1), None]
+        squares = ((stray / allowances) ** 2).sum(axis=2)
+        return (chdtrc(3 * len(steps), squares.sum(axis=1)) < 1e-3) | (chdtrc(3, squares.max(axis=1)) < 1e-4)
+    actions = batched(policy, mission)(mission.observe(seen.reshape(-1, 6), np.tile(steps, len(u))))
+    stray = burns - mission.command(actions).reshape(burns.shape)
+    return np.abs(stray).max(axis=(1, 2)) > 1e-3 * mission.max_dv
+
+
+@lru_cache(maxsize=4)
+def _variants(
+    mission: Mission, phase: int, under_way: bool
+) -> tuple[Array, list[tuple[str, int, LinearGaussianModel]]]:
+    """Return the flow's slopes over a window, and each variant's cause, onset and model of the deviations."""
+    per_arc, mu = mission.per_arc, mission.system.mu
+    starts = mission.reference(phase * per_arc + np.arange(_WINDOW * per_arc))
+    slopes = np.array([transition_matrix(state, mission.interval, mu) for state in starts])
+    return slopes, list(_each_variant(mission, slopes, under_way))
+
+
+def _each_variant(mission: Mission, slopes: Array, under_way: bool) -> Iterator[tuple[str, int, LinearGaussianModel]]:
+    steps, eye = len(slopes), np.eye(6)
+    R = np.diag(mission.sensor_sigma**2)
+    P0 = np.diag(mission.initial_sigma**2) * (1e4 if under_way else 1.0)
+    kicks = slopes @ IMPULSE * (np.arange(steps) % mission.per_arc == 0)[:, None, None]
+    unit_burn = kicks @ kicks.swapaxes(1, 2)
+    burn_noise = mission.burn_error**2 * unit_burn
+    # The response to a constant acceleration, by the trapezoid rule.
+    push = (slopes + eye) @ IMPULSE * mission.interval / 2
+
+    def plain(R: Array = R, P0: Array = P0, Q: Array = burn_noise) -> LinearGaussianModel:
+        return LinearGaussianModel(slopes, eye, R, np.zeros(6), P0, G=eye, Q=Q)
+
+    def extended(R: Array, spread: Array, memory: float, into_state: Array, into_sensor: Array) -> LinearGaussianModel:
+        """Add states with a stationary covariance ``spread`` that keep ``memory`` of themselves each row."""
+        n = 6 + len(spread)
+        F, Q, H, prior = np.zeros((steps, n, n)), np.zeros((steps, n, n)), np.zeros((steps + 1, 6, n)), np.zeros((n, n))
+        F[:, :6, :6], F[:, :6, 6:], F[:, 6:, 6:] = slopes, into_state, memory * np.eye(n - 6)
+        Q[:, :6, :6], Q[:, 6:, 6:] = burn_noise, (1 - memory**2) * spread
+        H[:, :, :6], H[:, :, 6:] = eye, into_sensor
+        prior[:6, :6], prior[6:, 6:] = P0, spread
+        return LinearGaussianModel(F, H, R, np.zeros(n), prior, G=np.eye(n, 6), Q=Q)
+
+    yield "unclear", 0, plain()
+    for factor in () if under_way else (6.0, 40.0):
+        yield "initial state", 0, plain(P0=factor * P0)
+    for onset in range(_WINDOW):
+        row = onset * mission.per_arc
+        moved = (np.arange(steps) >= row)[:, None, None]
+        sensed = (np.arange(steps + 1) > (row or -1))[:, None, None]
+        for factor in 2.0, 5.0, 40.0:
+            yield "sensor", onset, plain(R=R * np.where(sensed, factor, 1.0))
+        yield "sensor", onset, extended(R, 9 * R, 1.0, 0 * eye, sensed * eye)
+        yield "sensor", onset, extended(R * np.where(sensed, 0.05, 1.0), 0.95 * R, 0.85, 0 * eye, sensed * eye)
+        for share in 0.012, 0.05, 0.3:
+            yield "thruster", onset, plain(Q=burn_noise + moved * (share * mission.max_dv) ** 2 * unit_burn)
+        for share in 0.04, 0.5:
+            spread = (share * mission.max_dv / mission.arc_time) ** 2 * np.eye(3)
+            memory = 1 - 0.02 / mission.per_arc  # a wrong mass ratio's pull turns along the orbit
+            yield "dynamics", onset, extended(R, spread, memory, moved * push, np.zeros((6, 3)))

@@ -1,0 +1,133 @@
+"""A numba type for eight float64 lanes that compute as one.
+
+Code written with `load`, `store`, `sqrt` and ordinary arithmetic becomes vector instructions of the widest
+kind that the processor has, without relying on the auto-vectoriser. Every lane runs the same instructions,
+so a value does not depend on its place in a batch. On a one-dimensional array the same code runs on
+scalars, complex ones included.
+"""
+
+import cmath
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+WIDTH = 8
+_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
+
+
+class _LanesType(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name=f"Lanes{WIDTH}")
+
+
+_LANES = _LanesType()
+
+
+@register_model(_LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _VECTOR)
+
+
+def load(array: Any, row: int) -> Any:
+    """Return one row of a C-ordered (rows, WIDTH) array as lanes, or one element of a flat array."""
+    return array[row]
+
+
+def store(array: Any, row: int, value: Any) -> None:
+    """Write what `load` reads."""
+    array[row] = value
+
+
+def sqrt(value: Any) -> Any:
+    """Return the square root of lanes or of a scalar."""
+    return value**0.5
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+    return builder.gep(builder.bitcast(data, _VECTOR.as_pointer()), [arguments[1]])
+
+
+@intrinsic
+def _load(_: Any, array: Any, row: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_address(context, builder, signature, arguments), align=8)
+
+    return _LANES(array, types.intp), generate
+
+
+@intrinsic
+def _store(_: Any, array: Any, row: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.store(arguments[2], _address(context, builder, signature, arguments), align=8)
+        return context.get_dummy_value()
+
+    return types.void(array, types.intp, value), generate
+
+
+def _as_lanes(context: Any, builder: Any, kind: Any, value: Any) -> Any:
+    if kind == _LANES:
+        return value
+    scalar = context.cast(builder, value, kind, types.float64)
+    first = builder.insert_element(ir.Constant(_VECTOR, None), scalar, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(ir.IntType(32), WIDTH), None))
+
+
+def _call(builder: Any, name: str, *values: Any) -> Any:
+    kind = ir.FunctionType(_VECTOR, [_VECTOR] * len(values))
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{WIDTH}f64"), values)
+
+
+@intrinsic
+def _sqrt(_: Any, value: Any) -> Any:
+    return _LANES(value), lambda context, builder, signature, arguments: _call(builder, "sqrt", *arguments)
+
+
+@intrinsic
+def _abs(_: Any, value: Any) -> Any:
+    return _LANES(value), lambda context, builder, signature, arguments: _call(builder, "fabs", *arguments)
+
+
+def _arithmetic(instruction: str, *operators: Callable[..., Any]) -> None:
+    @intrinsic
+    def apply(_: Any, a: Any, b: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            pair = (_as_lanes(context, builder, *item) for item in zip(signature.args, arguments, strict=True))
+            return getattr(builder, instruction)(*pair, flags=("contract",))
+
+        return _LANES(a, b), generate
+
+    for function in operators:
+        overload(function)(lambda a, b: (lambda a, b: apply(a, b)) if _LANES in (a, b) else None)
+
+
+_arithmetic("fadd", operator.add, operator.iadd)
+_arithmetic("fsub", operator.sub, operator.isub)
+_arithmetic("fmul", operator.mul)
+_arithmetic("fdiv", operator.truediv)
+
+overload(abs)(lambda value: (lambda value: _abs(value)) if value == _LANES else None)
+overload(load)(
+    lambda array, row: (lambda array, row: _load(array, row)) if array.ndim == 2 else lambda array, row: array[row]
+)
+overload(store)(
+    lambda array, row, value: (
+        (lambda array, row, value: _store(array, row, value))
+        if array.ndim == 2
+        else lambda array, row, value: operator.setitem(array, row, value)
+    )
+)
+overload(sqrt)(
+    lambda value: {
+        _LANES: lambda value: _sqrt(value),
+        types.complex128: lambda value: cmath.sqrt(value),
+        types.float64: lambda value: math.sqrt(value),
+    }[value]
+)

@@ -1,0 +1,87 @@
+"""Scoring a recorded flight with a scenario's models."""
+
+import math
+from dataclasses import fields
+
+import numpy as np
+
+from competency import Model, Scores, score
+from competency.compiled import Array, Indices
+from cr3bp_env.dynamics import MAX_DURATION
+from cr3bp_env.flights import Policy
+from cr3bp_env.logs import Log
+from cr3bp_env.mission import Mission, mission_of
+from cr3bp_env.models import MODELS, ballistic_model, closed_loop, commanded_model, competency_model
+from cr3bp_env.scenario import Scenario
+from cr3bp_env.systems import unknown
+
+# Calibration flies thousands of episodes as long as the log; past this length the alarm relies on theory.
+_CALIBRATED_ROWS = 5000
+
+
+def score_log(
+    log: Log, scenario: Scenario, name: str, policy: Policy | None, false_alarm: float
+) -> tuple[Scores, bool]:
+    """Return the scores of a log's rows, and whether the alarm was calibrated by simulation.
+
+    "commanded" takes any times and burns. The other two expect the flight to begin at time 0, and "reference"
+    expects burns on the scenario's schedule.
+    """
+    if name not in MODELS:
+        raise ValueError(unknown("model", name, MODELS))
+    mission = mission_of(scenario)
+    if np.diff(log.times).max(initial=0) > 100 * mission.orbit.period or np.abs(log.times).max() > MAX_DURATION * 10:
+        raise ValueError("the log has a gap of over 100 orbits, or times that large; check the unit of its time column")
+    if name != "commanded":
+        if log.times[0] < 0:
+            raise ValueError(f'the "{name}" model begins at time 0, and the log begins before it; use "commanded"')
+        periods = math.ceil(log.times[-1] / mission.orbit.period - 1e-6)
+        mission = mission_of(scenario.replace(periods=max(scenario.periods, periods)))
+    rows = _scheduled_rows(mission, log.times)
+    complete = rows is not None and rows[0] == 0 and rows[-1] == len(rows) - 1
+    as_flown = complete and (
+        name != "reference" or log.notes.get("gaps") == "held" or np.isfinite(log.measurements).all()
+    )
+    calibrated = as_flown and len(log.times) <= min(_CALIBRATED_ROWS, mission.scenario.rows) and log.burns is not None
+    model: Model
+    if calibrated:
+        model = competency_model(mission.scenario, name, policy)
+    elif name == "commanded":
+        model, rows = commanded_model(mission, log.times), np.arange(len(log.times))
+    else:
+        times = None
+        if rows is None:
+            times, rows = _with_burn_times(mission, log.times)
+        if name == "ballistic":
+            model = ballistic_model(mission.scenario, times=times)
+        else:
+            loop = closed_loop(mission, policy, times)
+            model = loop.expecting_policy() if as_flown else loop.expecting_policy_with_gaps()
+            model.witness = loop.expecting_commands() if log.burns is not None and complete else None
+    places = np.arange(len(log.times)) if rows is None else rows
+    y, u = np.full((places[-1] + 1, 6), np.nan), np.zeros((places[-1] + 1, 3))
+    y[places], u[places] = log.measurements, 0.0 if log.burns is None else log.burns
+    scores = score(model, y, u, false_alarm=false_alarm)
+    return Scores(*(getattr(scores, item.name)[places] for item in fields(Scores))), bool(calibrated)
+
+
+def _tolerance(mission: Mission) -> float:
+    """Return the time in which the spacecraft moves by a twentieth of the sensor's sigma."""
+    return 0.05 * mission.sensor_sigma[0] / np.linalg.norm(mission.cycle[:, 3:], axis=1).max()
+
+
+def _scheduled_rows(mission: Mission, times: Array) -> Indices | None:
+    """Return the scenario's row for each time, or None if some are not on its schedule."""
+    rows = np.rint(times / mission.interval).astype(np.int64)
+    on_time = np.abs(times - rows * mission.interval).max() <= _tolerance(mission)
+    return rows if on_time and (np.diff(rows) > 0).all() else None
+
+
+def _with_burn_times(mission: Mission, times: Array) -> tuple[Array, Indices]:
+    """Return the times merged with those of the scheduled burns, and where each of the former went."""
+    burns = mission.arc_time * np.arange(mission.scenario.steps)
+    nearest = np.minimum(np.rint(times / mission.arc_time).astype(np.int64), len(burns) - 1)
+    snapped = np.where(np.abs(times - burns[nearest]) <= _tolerance(mission), burns[nearest], times)
+    snapped = snapped if (np.diff(snapped) > 0).all() else times
+    merged = np.union1d(snapped, np.append(burns, burns[-1] + mission.interval))
+    return merged, np.searchsorted(merged, snapped)

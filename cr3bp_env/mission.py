@@ -1,0 +1,113 @@
+"""Everything that follows from a scenario, in nondimensional units: the reference, scales and gains."""
+
+from functools import cached_property, lru_cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from competency.compiled import Array, Indices
+from cr3bp_env.control import burn_spread, lqr_gains
+from cr3bp_env.dynamics import gravity, trajectories, transition_matrix
+from cr3bp_env.orbits import Orbit, correct_orbit
+from cr3bp_env.scenario import Scenario
+
+Observations = NDArray[np.float32]
+OBSERVATION_LIMIT = 1000.0
+
+
+class Mission:
+    """A scenario, worked out. Get one from `mission_of`.
+
+    Attributes:
+        times: When measurements are taken within an arc, (1, m).
+        cycle: The reference at each measurement of one period, (burns · m, 6).
+        scale: What the observation divides each deviation by, (6,).
+    """
+
+    def __init__(self, scenario: Scenario) -> None:
+        system, guess = scenario.system, scenario.orbit
+        self.scenario, self.system = scenario, system
+        self.orbit = Orbit(np.array(guess.state), guess.period, system.mu)
+        if not self.orbit.closure < 1e-11:
+            self.orbit = correct_orbit(guess.state, guess.period, system.mu)
+        self.burns, self.per_arc = scenario.burns_per_period, scenario.measurements_per_arc
+        self.arc_time = self.orbit.period / self.burns
+        self.interval = self.arc_time / self.per_arc
+        self.times = self.interval * np.arange(1.0, self.per_arc + 1)[None]
+        self.forces = gravity(system.mu)
+        times = self.interval * np.arange(self.burns * self.per_arc + 1.0)[None]
+        path, status = trajectories(self.orbit.state[None], times, self.forces, system.radii)
+        if status[0]:
+            raise ValueError(f'the orbit of scenario "{scenario.name}" passes through one of the bodies')
+        self.cycle = path[0, :-1]
+        self.sensor_sigma = system.per_axis(scenario.sensor_position_km, scenario.sensor_velocity_mps)
+        self.initial_sigma = system.per_axis(scenario.initial_position_km, scenario.initial_velocity_mps)
+        self.burn_error = scenario.burn_error_mps / system.speed_mps
+        self.scale = system.per_axis(
+            scenario.position_scale_km or scenario.initial_position_km,
+            scenario.velocity_scale_mps or scenario.initial_velocity_mps,
+        )
+        self.loss_radius = (scenario.loss_radius_km or 100 * scenario.initial_position_km) / system.length_km
+        angle = 2 * np.pi * np.arange(self.burns) / self.burns
+        self._phases = np.column_stack([np.cos(angle), np.sin(angle)])
+        self.observation_size = 8 + scenario.observe_noise
+
+    @cached_property
+    def arcs(self) -> Array:
+        """The transition matrix of each arc between burns, (burns, 6, 6)."""
+        starts = self.cycle[:: self.per_arc]
+        return np.array([transition_matrix(start, self.arc_time, self.system.mu) for start in starts])
+
+    @cached_property
+    def lqr(self) -> Array:
+        """The scenario's periodic LQR gains, (burns, 3, 6)."""
+        return lqr_gains(self.arcs, self.arc_time, self.scenario.lqr_weight)
+
+    @cached_property
+    def lqr_burns(self) -> Array:
+        """The size of LQR's burns on each axis over the first orbit, 1σ, (burns,)."""
+        return burn_spread(self.arcs, self.lqr, self.initial_sigma, self.sensor_sigma)
+
+    @cached_property
+    def max_dv(self) -> float:
+        """The burn on one axis at full action."""
+        given = self.scenario.max_dv_mps
+        return given / self.system.speed_mps if given else 10 * float(self.lqr_burns.max())
+
+    @cached_property
+    def allowances(self) -> Array:
+        """By how much a competent controller may differ from LQR at each burn of an episode, 1σ per axis."""
+        if self.scenario.allowance_mps:
+            return np.full(self.scenario.steps, self.scenario.allowance_mps / self.system.speed_mps)
+        typical = np.full(self.scenario.steps, np.sqrt(np.mean(self.lqr_burns**2)))
+        typical[: self.burns] = np.maximum(typical[: self.burns], self.lqr_burns)
+        return typical
+
+    def reference(self, rows: Indices) -> Array:
+        """Return the reference state at some rows of an episode."""
+        return self.cycle[rows % len(self.cycle)]
+
+    def reference_at(self, times: Array) -> Array:
+        """Return the reference state at any times."""
+        phases = np.mod(times, self.orbit.period)
+        rows = np.minimum(phases // self.interval, len(self.cycle) - 1).astype(np.int64)
+        return trajectories(self.cycle[rows], (phases - rows * self.interval)[:, None], self.forces)[0][:, 0]
+
+    def observe(self, deviations: Array, steps: Indices | int, noise_level: Array | float = 1.0) -> Observations:
+        """Return what a policy sees, given measured deviations (n, 6) before burn number ``steps``."""
+        observations = np.empty((len(deviations), self.observation_size), dtype=np.float32)
+        observations[:, :6] = np.minimum(np.maximum(deviations / self.scale, -OBSERVATION_LIMIT), OBSERVATION_LIMIT)
+        observations[:, 6:8] = self._phases[steps % self.burns]
+        if self.scenario.observe_noise:
+            observations[:, 8] = np.log10(np.clip(noise_level, 0.01, 1e10))
+        return observations
+
+    def command(self, actions: Array) -> Array:
+        """Return the Δv that actions ask for. They are clipped to [−1, 1]."""
+        return np.minimum(np.maximum(actions, -1.0), 1.0) * self.max_dv
+
+
+@lru_cache(maxsize=64)
+def mission_of(scenario: Scenario) -> Mission:
+    """Return the scenario's mission, worked out once in each process."""
+    return Mission(scenario)

@@ -1,0 +1,128 @@
+"""Scenarios by name, and as TOML files."""
+
+import re
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from competency.storage import PathLike
+from cr3bp_env.catalog import read_catalog
+from cr3bp_env.scenario import Scenario
+from cr3bp_env.systems import SYSTEMS, System, named_system, unknown, validated
+from cr3bp_env.text import Numbers, read_text
+
+FORMAT = 1
+LIMIT_MB = 1
+DEFAULT = "sun-earth-l2"
+ScenarioLike = Scenario | PathLike | Mapping[str, Any]
+_FOLDER = Path(__file__).with_name("scenarios")
+_COMMA_NUMBER = r"[+-]?\d+,\d+(?:[eE][+-]?\d+)?"
+
+
+def scenario_names() -> list[str]:
+    """Return the names of the built-in scenarios."""
+    return sorted(path.stem for path in _FOLDER.glob("*.toml"))
+
+
+def load_scenario(source: ScenarioLike = DEFAULT, **changes: Any) -> Scenario:
+    """Return a scenario from a built-in name, a TOML file or a mapping, with any fields changed.
+
+    >>> load_scenario("sun-earth-l2", periods=10).steps
+    150
+    """
+    if isinstance(source, Scenario):
+        return source.replace(**changes)
+    if isinstance(source, Mapping):
+        return _build(dict(source), Path()).replace(**changes)
+    name, path = str(source).lower(), Path(source)
+    if name in scenario_names():
+        path = _FOLDER / f"{name}.toml"
+    elif not path.suffix and not path.exists():
+        raise ValueError(f"{unknown('scenario', source, scenario_names())}, or give a TOML file")
+    data = _parse(path)
+    try:
+        return _build({"name": path.stem, **data}, path.parent).replace(**changes)
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+
+
+def scenario_toml(scenario: Scenario) -> str:
+    """Return the text of a file that `load_scenario` reads back as this scenario."""
+    data = scenario.model_dump(exclude_none=True)
+    if SYSTEMS.get(scenario.system.name) == scenario.system:
+        data["system"] = scenario.system.name
+    return tomli_w.dumps({"format": FORMAT, **data})
+
+
+def _parse(path: Path) -> dict[str, Any]:
+    """Parse TOML, allowing a title, any letter case, and decimal commas where they cannot be misread."""
+    numbers, lines, started = Numbers(path), [], False
+    for number, line in enumerate(read_text(path, LIMIT_MB).split("\n"), 1):
+        code = line.partition("#")[0].strip()
+        key, equals, value = (part.strip() for part in code.partition("="))
+        started = started or bool(equals) or code.startswith("[")
+        if not started and key.split(" ")[0].rstrip(":").lower() not in (*Scenario.model_fields, "base"):
+            line = ""
+        elif "\ufffd" in code:
+            raise ValueError(f"{path}, line {number} is in a legacy code page; save the file as UTF-8")
+        elif re.fullmatch(_COMMA_NUMBER, value):
+            line = f"{key} = {numbers.read(value, number, key)!r}"
+        elif re.fullmatch(r"\[[^\"']*;[^\"']*\]", value):
+            line = f"{key} = {[numbers.read(cell, number, key) for cell in value[1:-1].split(';')]}"
+        elif value.lower() in ("true", "false"):
+            line = f"{key} = {value.lower()}"
+        lines.append(line)
+    numbers.check()
+    try:
+        return _lower_keys(tomllib.loads("\n".join(lines)))
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"{path} is not a valid scenario file: {error}") from None
+
+
+def _lower_keys(table: dict[str, Any]) -> dict[str, Any]:
+    lowered = {key.lower(): _lower_keys(item) if isinstance(item, dict) else item for key, item in table.items()}
+    if len(lowered) < len(table):
+        raise ValueError("a key is given twice, in different letter case")
+    return lowered
+
+
+def _build(data: dict[str, Any], folder: Path) -> Scenario:
+    """Resolve ``base``, a catalog row and a period in days, then validate."""
+    version = data.pop("format", FORMAT)
+    if version != FORMAT:
+        raise ValueError(f"scenario format {version!r} is not {FORMAT}, the one that this release reads")
+    base = data.pop("base", None)
+    if base is not None and str(base).lower() not in scenario_names():
+        raise ValueError(unknown("base scenario", base, scenario_names()))
+    inherited = {} if base is None else dict(load_scenario(base))
+    system = data.get("system")
+    if system is not None:
+        system = named_system(system) if isinstance(system, str) else validated(System, system, "system")
+    if isinstance(data.get("orbit"), dict):
+        orbit = data["orbit"] = dict(data["orbit"])
+        if "catalog" in orbit:
+            system = data["system"] = _take_row(orbit, folder, system)
+        system = system or inherited.get("system")
+        if "period_days" in orbit and system is not None:
+            days = orbit.pop("period_days")
+            if "period" in orbit or isinstance(days, bool) or not isinstance(days, int | float):
+                raise ValueError('the orbit needs one number, "period" (nondimensional) or "period_days"')
+            orbit["period"] = days / system.time_days
+    return validated(Scenario, {**inherited, **data}, "scenario")
+
+
+def _take_row(orbit: dict[str, Any], folder: Path, system: System | None) -> System:
+    """Replace ``catalog`` and ``row`` by that row's state and period, and return its system."""
+    path, row = folder / str(orbit.pop("catalog")), orbit.pop("row", None)
+    if {"state", "period"} & set(orbit):
+        raise ValueError("give the orbit as a catalog and row, or as a state and period, not both")
+    catalog = read_catalog(path, system)
+    if type(row) is not int or not 0 <= row < len(catalog.orbits):
+        raise ValueError(f'orbit "row" must be from 0 to {len(catalog.orbits) - 1} for {path.name}, got {row!r}')
+    if catalog.system is None:
+        raise ValueError(f"{path.name} gives no units; add a [system] table with mu, length_km and time_s")
+    orbit.update(state=catalog.orbits[row].state.tolist(), period=catalog.orbits[row].period)
+    return catalog.system

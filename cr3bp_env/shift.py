@@ -1,0 +1,74 @@
+"""Shifts: how the true world differs from the scenario. No model ever sees one."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, ValidatorFunctionWrapHandler, field_validator, model_validator
+
+from cr3bp_env.systems import NonNegative, Number, Positive, Record, Whole, validated
+
+_ONE, _ZERO = "1 is nominal", "0 is nominal"
+
+
+class Shift(Record):
+    """A difference between the true world and the scenario. The default is none.
+
+    Attributes:
+        initial_cov: Multiplies the initial covariance (not its sigmas).
+        sensor_cov: Multiplies the sensor's covariance.
+        sensor_cov_max: If given, each episode draws its factor log-uniformly from ``sensor_cov`` to this.
+        sensor_bias: A constant error in every channel, in sensor sigmas, with random signs.
+        sensor_correlation: Correlation of the sensor's noise between consecutive measurements.
+        dropout: Probability that a measurement is missing. The one at reset never is.
+        thrust_gain: Multiplies each burn.
+        thrust_misalignment_deg: Turns each burn about an axis that is drawn once an episode.
+        thrust_noise_mps: Extra error of each burn, 1σ on each axis.
+        missed_burns: Probability that a burn does not happen.
+        acceleration_mps2: A constant acceleration, in a direction that is drawn once an episode.
+        mass_ratio: Multiplies μ.
+        onset: The first ``step`` call that a fault touches, counted from 0; at 0 it touches the reset's
+            measurement too. "random" draws it from step 1 to two thirds of the episode.
+    """
+
+    initial_cov: NonNegative = Field(default=1.0, description=_ONE)
+    sensor_cov: NonNegative = Field(default=1.0, description=_ONE)
+    sensor_cov_max: Positive | None = None
+    sensor_bias: Number = Field(default=0.0, description=_ZERO)
+    sensor_correlation: Number = Field(default=0.0, gt=-1, lt=1, description=_ZERO)
+    dropout: NonNegative = Field(default=0.0, le=1, description=_ZERO)
+    thrust_gain: Number = Field(default=1.0, description=_ONE)
+    thrust_misalignment_deg: Number = Field(default=0.0, ge=-180, le=180, description=_ZERO)
+    thrust_noise_mps: NonNegative = Field(default=0.0, description=_ZERO)
+    missed_burns: NonNegative = Field(default=0.0, le=1, description=_ZERO)
+    acceleration_mps2: Number = Field(default=0.0, description=_ZERO)
+    mass_ratio: Positive = Field(default=1.0, description=_ONE)
+    onset: Annotated[Whole, Field(ge=0)] | Literal["random"] = 0
+
+    @field_validator("onset", mode="wrap")
+    @classmethod
+    def _one_message(cls, value: Any, handler: ValidatorFunctionWrapHandler) -> Any:
+        try:
+            return handler(value)
+        except ValueError:
+            raise ValueError('must be a step number from 0, or "random"') from None
+
+    @model_validator(mode="after")
+    def _ordered_range(self) -> Self:
+        if self.sensor_cov_max is not None and not 0 < self.sensor_cov <= self.sensor_cov_max:
+            raise ValueError("sensor_cov_max needs a sensor_cov above 0 and no larger than it")
+        return self
+
+    @property
+    def nominal(self) -> bool:
+        """Whether the true world is the assumed one."""
+        return not self.model_dump(exclude_defaults=True, exclude={"onset"})
+
+
+ShiftLike = Shift | Mapping[str, Any] | None
+
+
+def as_shift(shift: ShiftLike) -> Shift:
+    """Return a validated shift."""
+    if shift is not None and not isinstance(shift, Shift | Mapping):
+        raise ValueError(f'shift must be a mapping such as {{"initial_cov": 3}}, got {shift!r}')
+    return shift if isinstance(shift, Shift) else validated(Shift, dict(shift or {}), "shift")

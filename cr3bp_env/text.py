@@ -1,0 +1,102 @@
+"""Text files as people save them: any Unicode encoding, any line ending, either decimal mark."""
+
+import codecs
+import math
+import re
+from pathlib import Path
+from typing import TextIO
+
+from competency.storage import PathLike
+
+MEGABYTE = 2**20
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+_GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{group} ']\d{{3}})+(\{mark}\d*)?") for mark, group in (".,", ",.")}
+_MISSING = frozenset({"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--"})
+
+
+def open_text(path: PathLike, limit_mb: int) -> TextIO:
+    """Open a text file in the encoding that it marks, or else UTF-8. Undecodable bytes become U+FFFD."""
+    file = Path(path)
+    if not file.is_file():
+        raise FileNotFoundError(f"{file} is not a file" if file.exists() else f"{file} does not exist")
+    if file.stat().st_size > limit_mb * MEGABYTE:
+        raise ValueError(f"{file} has {file.stat().st_size / MEGABYTE:,.1f} MB; the limit is {limit_mb:,} MB")
+    with file.open("rb") as raw:
+        head = raw.read(512)
+    if not head:
+        raise ValueError(f"{file} is empty")
+    encoding = next((name for mark, name in _MARKS if head.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and 0 in head:
+        even, odd = head[::2].count(0), head[1::2].count(0)
+        if max(even, odd) < len(head) / 3 or min(even, odd) > len(head) / 20:
+            raise ValueError(f"{file} is not a text file; save a spreadsheet as CSV, and unpack an archive")
+        encoding = "utf-16-be" if even > odd else "utf-16-le"
+    return file.open(encoding=encoding, errors="replace")
+
+
+def read_text(path: PathLike, limit_mb: int) -> str:
+    """Return the whole of a file from `open_text`."""
+    with open_text(path, limit_mb) as file:
+        return file.read()
+
+
+class Numbers:
+    """Reads the numbers of one file, which must agree on their decimal mark.
+
+    Args:
+        comma_is_decimal: Whether the layout already says so, as semicolons between fields do.
+    """
+
+    def __init__(self, path: PathLike, comma_is_decimal: bool = False) -> None:
+        self._path = path
+        self._first: dict[str, str] = {}  # where each decimal mark was first seen
+        self._doubtful = ""
+        self._comma_is_decimal = comma_is_decimal
+
+    def read(self, cell: str, line: int, name: str) -> float:
+        """Return the value of a cell, or NaN if it is marked as missing."""
+        text = cell.strip().replace("−", "-").replace("\u00a0", " ").replace("\u202f", " ").replace("’", "'")
+        if text.lower() in _MISSING:
+            return math.nan
+        where = f'line {line}: {name} is "{cell.strip()[:40]}"'
+        readings = {}
+        for mark, group in ".,", ",.":
+            plain = re.sub(f"[{group} ']", "", text) if _GROUPED[mark].fullmatch(text) else text
+            if group not in plain and _PLAIN.fullmatch(plain := plain.replace(mark, ".")):
+                readings[mark] = float(plain)
+        if not readings or math.isinf(next(iter(readings.values()))):
+            raise ValueError(f"{self._path}, {where}, which is not a finite number")
+        if len(readings) == 1:
+            ((mark, value),) = readings.items()
+            self._first.setdefault(mark, where)
+            return value
+        if "," in text:  # as in 1,234
+            self._doubtful = self._doubtful or where
+            return readings[","]
+        if "." in text:
+            self._first.setdefault(".", where)
+        return readings["."]
+
+    def saw_point(self, line: int) -> None:
+        """Note that a line was read elsewhere, with decimal points."""
+        if "." not in self._first:
+            self._first["."] = f"line {line} has a decimal point"
+
+    def check(self) -> None:
+        """Refuse a file whose numbers could be read in two ways."""
+        if len(self._first) == 2:
+            raise ValueError(
+                f"{self._path} mixes decimal marks or groups digits ({self._first[',']}, but "
+                f"{self._first['.']}); use one decimal mark and no thousands separator"
+            )
+        if self._doubtful and ("." in self._first or not (self._first or self._comma_is_decimal)):
+            raise ValueError(
+                f"{self._path}, {self._doubtful}, where the comma could be a decimal mark or a thousands "
+                "separator; use one decimal mark and no thousands separator"
+            )

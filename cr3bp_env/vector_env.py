@@ -1,0 +1,113 @@
+"""The native Gymnasium vector environment: a view of all slots of the simulator."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector.utils import batch_space
+
+from competency.compiled import Array, Indices, Mask
+from cr3bp_env.env import METADATA, Info, Task, spaces
+from cr3bp_env.mission import Observations
+from cr3bp_env.scenario_files import DEFAULT, ScenarioLike
+from cr3bp_env.shift import ShiftLike
+from cr3bp_env.simulator import Transition, checked_actions
+
+
+class HaloStationkeepingVectorEnv(Task, VectorEnv):
+    """``num_envs`` copies of `HaloStationkeepingEnv` in one compiled batch.
+
+    After ``reset(seed=s)``, environment i flies the same episodes as a single one seeded with s + i. Where one
+    resets while others step, its one measurement is the last row of its ``info["measurements"]``, after NaNs.
+
+    Args:
+        autoreset_mode: Any of Gymnasium's three.
+    """
+
+    def __init__(
+        self,
+        num_envs: int = 1,
+        scenario: ScenarioLike = DEFAULT,
+        shift: ShiftLike = None,
+        render_mode: str | None = None,
+        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        **changes: Any,
+    ) -> None:
+        if num_envs < 1:
+            raise ValueError(f"num_envs must be at least 1, got {num_envs}")
+        Task.__init__(self, num_envs, scenario, shift, render_mode, changes)
+        self.num_envs, self.autoreset_mode = num_envs, AutoresetMode(autoreset_mode)
+        self.metadata = {**METADATA, "autoreset_mode": self.autoreset_mode}
+        self.single_observation_space, self.single_action_space = spaces(self._simulator.mission)
+        self.observation_space = batch_space(self.single_observation_space, num_envs)
+        self.action_space = batch_space(self.single_action_space, num_envs)
+        self._observations = np.zeros((num_envs, self._simulator.mission.observation_size), dtype=np.float32)
+        self._ended, self._begun = np.zeros((2, num_envs), dtype=np.bool_)
+
+    def reset(
+        self, *, seed: int | Sequence[int | None] | None = None, options: Info | None = None
+    ) -> tuple[Observations, Info]:
+        mask = np.asarray((options or {}).get("reset_mask", np.ones(self.num_envs, dtype=np.bool_)))
+        if mask.shape != (self.num_envs,) or mask.dtype != np.bool_ or not mask.any():
+            raise ValueError(f"reset_mask must be {self.num_envs} booleans with at least one True, got {mask!r}")
+        slots = np.flatnonzero(mask)
+        if isinstance(seed, int | np.integer):
+            VectorEnv.reset(self, seed=int(seed))
+            seed = range(seed, seed + self.num_envs)
+        if seed is not None:
+            if len(seed) != self.num_envs:
+                raise ValueError(f"seed must be a number or a list of {self.num_envs}, got {len(seed)}")
+            for slot in slots.tolist():
+                if (own := seed[slot]) is not None:
+                    self._seed(slot, own)
+        self._ended[slots], self._begun[slots] = False, True
+        return self._gather([(slots, self._start(slots, self.np_random))])
+
+    def step(self, actions: Any) -> tuple[Observations, Array, Mask, Mask, Info]:
+        if not self._begun.all() or (self.autoreset_mode is AutoresetMode.DISABLED and self._ended.any()):
+            raise gym.error.ResetNeeded("an episode has ended or not begun; call reset(), with a reset_mask")
+        checked = checked_actions(actions, (self.num_envs, 3))
+        rewards = np.zeros(self.num_envs)
+        terminated, truncated = np.zeros((2, self.num_envs), dtype=np.bool_)
+        starting, slots = self._ended, np.flatnonzero(~self._ended)
+        parts, extra = [], {}
+        if len(slots):
+            now = self._advance(slots, checked[slots])
+            rewards[slots], terminated[slots], truncated[slots] = now.reward, now.terminated, now.truncated
+            parts.append((slots, now))
+        self._ended = terminated | truncated
+        if self.autoreset_mode is AutoresetMode.SAME_STEP and self._ended.any():
+            starting, self._ended = self._ended, starting
+            last = Transition._make(field[starting] for field in now)
+            final = np.full(self.num_envs, None, dtype=object)
+            for slot in np.flatnonzero(starting):
+                final[slot] = now.observation[slot]
+            final_info = self._gather([(np.flatnonzero(starting), last)])[1]
+            extra = {"final_obs": final, "_final_obs": starting, "final_info": final_info, "_final_info": starting}
+        if starting.any():
+            fresh = np.flatnonzero(starting)
+            parts.append((fresh, self._start(fresh, self.np_random)))
+        observations, info = self._gather(parts)
+        return observations, rewards, terminated, truncated, {**info, **extra}
+
+    def _gather(self, parts: list[tuple[Indices, Transition]]) -> tuple[Observations, Info]:
+        """Merge transitions of some slots into batched outputs; a later part replaces an earlier one."""
+        present = np.zeros(self.num_envs, dtype=np.bool_)
+        info = parts[0][1].info()
+        whole = len(parts[0][0]) == self.num_envs
+        if not whole:
+            info = {key: np.zeros((self.num_envs, *like.shape[1:]), like.dtype) for key, like in info.items()}
+        for index, (slots, transition) in enumerate(parts):
+            self._observations[slots], present[slots] = transition.observation, True
+            for key, values in transition.info().items() if index or not whole else ():
+                if key == "measurements":
+                    info[key][slots] = np.nan
+                    info[key][slots, -values.shape[1] :] = values
+                else:
+                    info[key][slots] = values
+        return self._observations.copy(), {**info, **{f"_{key}": present.copy() for key in info}}
+
+    def render(self) -> Any:
+        return self._frames() if self.render_mode else None
