@@ -1,0 +1,45 @@
+"""The ``halo-si`` command."""
+
+import sys
+import warnings
+from importlib.metadata import version
+from typing import Annotated, Any
+
+import typer
+
+from agents.commands import demo, evaluate, orbit, score, train
+from agents.terminal import say
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+for command in demo.demo, train.train, evaluate.evaluate, score.score, orbit.orbit:
+    app.command()(command)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        say(f"halo-si {version('halo-si')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _overview(
+    _: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Is a learned controller still flying as expected? Halo-orbit stationkeeping with the Surprise Index."""
+
+
+def _show_warning(message: Warning | str, *details: Any) -> None:
+    say(f"Warning: {message}", error=True)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run a command. Bad input ends in one message and exit status 1."""
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning  # type: ignore[assignment]
+        try:
+            app(arguments, prog_name="halo-si")
+        except (ValueError, OSError, ImportError, MemoryError) as error:
+            say(f"Error: {str(error) or type(error).__name__}", error=True)
+            sys.exit(1)

@@ -1,0 +1,43 @@
+"""``halo-si demo``."""
+
+import shlex
+import shutil
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from agents.commands import options
+from agents.commands.evaluate import evaluate_and_show
+from agents.commands.train import train_with_bar
+from agents.loading import load_policy
+from agents.recipes import recipe_for
+from agents.runs import check_free
+from agents.terminal import say
+
+
+def demo(
+    out: options.Out = None,
+    steps: Annotated[int, typer.Option(help="Burns to train on.")] = 800_000,
+    seed: Annotated[int, typer.Option(help="For training and evaluation.")] = 0,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Train a policy from scratch, and evaluate it at 1, 3 and 5 times the initial covariance."""
+    folder, recipe = options.folder_for("demo", out), recipe_for(steps=steps, seed=seed)
+    for command in "train", "evaluate":
+        check_free(folder / command, command, overwrite=overwrite)
+    say("Training a policy to hold a Sun-Earth L2 halo orbit. SI rises as it learns.")
+    train_with_bar(recipe, folder / "train", overwrite=overwrite)
+    policy = load_policy(folder / "train")
+    policy.name = "demo"
+    evaluate_and_show(
+        [policy], folder / "evaluate", shifts={"initial_cov": [1, 3, 5]}, episodes=500, seed=seed, overwrite=overwrite
+    )
+    # `make demo` runs inside a virtual environment that the user's shell has not activated.
+    tensorboard = (
+        "tensorboard"
+        if shutil.which("tensorboard")
+        else shlex.quote(str(Path(sys.executable).with_name("tensorboard")))
+    )
+    say(f"TensorBoard: {tensorboard} --logdir {options.quoted(folder)}")

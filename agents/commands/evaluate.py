@@ -1,0 +1,92 @@
+"""``halo-si evaluate``."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from agents import tables
+from agents.commands import options
+from agents.terminal import progress_bar, say, show
+
+
+def evaluate(
+    policies: Annotated[
+        list[str],
+        typer.Argument(
+            help="pi1, pi2, pi3, lqr, lqr:WEIGHT, floquet, coast, a training folder, a policy file, or a "
+            "Stable-Baselines3 zip. A zip can run code when it is loaded."
+        ),
+    ],
+    out: options.Out = None,
+    shift: Annotated[
+        list[str] | None,
+        typer.Option(metavar="KEY=V[,V...]", help="Such as initial_cov=1,3,5. Repeat it to fly every combination."),
+    ] = None,
+    episodes: Annotated[int, typer.Option(help="For each policy and shift.")] = 100,
+    scenario: options.ScenarioOption = None,
+    periods: options.Periods = None,
+    fly_on: Annotated[bool, typer.Option("--fly-on", help="Keep flying past the loss radius.")] = False,
+    seed: Annotated[int, typer.Option(help="Chooses the episodes.")] = 0,
+    model: Annotated[str, typer.Option(help="reference, ballistic or commanded.")] = "reference",
+    expect: Annotated[str, typer.Option(help="What the reference model expects: self, any, or a policy.")] = "self",
+    false_alarm: options.FalseAlarm = 0.01,
+    survival: Annotated[float, typer.Option(help="Share of episodes to hold, inside the envelope.")] = 0.95,
+    diagnose: Annotated[
+        int, typer.Option(metavar="N", help="Name the cause of alarms in the first N episodes.")
+    ] = 1000,
+    export_logs: Annotated[int, typer.Option(metavar="N", help="Write the first N episodes as logs for `score`.")] = 0,
+    vec_normalize: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="VecNormalize statistics for a zip.")
+    ] = None,
+    chunk_size: Annotated[int, typer.Option(help="Episodes in a unit of work. No episode depends on it.")] = 4096,
+    workers: options.Workers = 1,
+    scheduler: options.Scheduler = None,
+    resume: options.Resume = False,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Fly policies under shifts on the same episodes, and report SI beside reward."""
+    from agents.loading import load_policy
+
+    folder = options.folder_for("evaluate", out, resume)
+    normalized = [name for name in policies if vec_normalize is not None and name.lower().endswith(".zip")]
+    if vec_normalize is not None and len(normalized) != 1:
+        raise ValueError("--vec-normalize needs exactly one Stable-Baselines3 zip among the policies")
+    evaluate_and_show(
+        [load_policy(name, vec_normalize=vec_normalize) if name in normalized else name for name in policies],
+        folder,
+        shifts=options.parse_shifts(shift or []),
+        episodes=episodes,
+        scenario=scenario,
+        changes=options.given(periods=periods, terminate_on_loss=False if fly_on else None),
+        seed=seed,
+        model=model,
+        expect=expect,
+        false_alarm=false_alarm,
+        survival=survival,
+        diagnose=diagnose,
+        export_logs=export_logs,
+        chunk_size=chunk_size,
+        workers=workers,
+        scheduler=scheduler,
+        resume=resume,
+        overwrite=overwrite,
+    )
+    say(f"TensorBoard: tensorboard --logdir {options.quoted(folder)}")
+
+
+def evaluate_and_show(policies: list[Any], folder: Path, **settings: Any) -> None:
+    from agents import evaluation
+
+    try:
+        with progress_bar("Evaluating") as update:
+            summary = evaluation.evaluate(policies, folder, progress=update, **settings)
+    except KeyboardInterrupt:
+        if (folder / "chunks").exists():
+            say(
+                f"Finished chunks are kept. Repeat the command with --resume --out {options.quoted(folder)}", error=True
+            )
+        raise
+    for table in tables.results_table, tables.paired_table, tables.alarm_table, tables.envelope_table:
+        show(table(summary))
+    say(f"\nReport:      {folder / 'report.html'}")

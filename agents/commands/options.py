@@ -1,0 +1,54 @@
+"""Options that several commands share, and parsing of their values."""
+
+import shlex
+from datetime import datetime
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+Out = Annotated[Path | None, typer.Option(metavar="DIR", help="Folder to write to. By default a new one under runs/.")]
+ScenarioOption = Annotated[
+    str | None,
+    typer.Option(
+        "--scenario",
+        metavar="NAME|FILE",
+        help="sun-earth-l2, sun-earth-l1, earth-moon-l2, earth-moon-nrho or a TOML file.",
+    ),
+]
+Periods = Annotated[int | None, typer.Option(help="Orbits in an episode, if not the scenario's.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an earlier run in the folder.")]
+Resume = Annotated[bool, typer.Option("--resume", help="Go on with the interrupted run in the folder.")]
+Workers = Annotated[int, typer.Option(help="Local processes to use.")]
+Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler to use instead.")]
+FalseAlarm = Annotated[float, typer.Option(help="Probability that a nominal episode raises the alarm.")]
+
+
+def folder_for(command: str, out: Path | None, resume: bool = False) -> Path:
+    """Return the folder that was asked for, or a new name."""
+    if out is not None:
+        return out
+    if resume:
+        raise ValueError("--resume needs the run's folder as --out")
+    stem = f"{command}-{datetime.now():%Y%m%d-%H%M%S}"
+    return next(path for i in range(1000) if not (path := Path("runs", f"{stem}-{i}" if i else stem)).exists())
+
+
+def given(**values: Any) -> dict[str, Any]:
+    """Return the values that are not None."""
+    return {key: value for key, value in values.items() if value is not None}
+
+
+def quoted(path: Path) -> str:
+    return shlex.quote(str(path))
+
+
+def parse_shifts(options: list[str]) -> dict[str, list[Any]]:
+    """Turn ``["initial_cov=1,3,5", …]`` into lists of values, which the shift itself validates."""
+    shifts: dict[str, list[Any]] = {}
+    for option in options:
+        key, equals, values = (part.strip() for part in option.partition("="))
+        if not equals or not values or "=" in values:
+            raise ValueError(f'--shift takes one key and its values, as in initial_cov=1,3,5; got "{option}"')
+        shifts.setdefault(key, []).extend(value.strip() for value in values.split(","))
+    return shifts

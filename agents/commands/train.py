@@ -1,0 +1,92 @@
+"""``halo-si train``."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from agents.commands import options
+from agents.recipes import Recipe, recipe_for
+from agents.runs import read_run
+from agents.terminal import progress_bar, say
+from cr3bp_env import load_scenario
+from cr3bp_env.scenario_files import DEFAULT
+
+
+def train(
+    name: Annotated[
+        str | None,
+        typer.Argument(help="pi1: no sensor noise. pi2 (default): the scenario's. pi3: a range that it is told."),
+    ] = None,
+    out: options.Out = None,
+    scenario: options.ScenarioOption = None,
+    algorithm: Annotated[str | None, typer.Option("--algorithm", "--algo", help="ppo (default) or sac.")] = None,
+    steps: Annotated[int | None, typer.Option(help="Burns to train on: 1,000,000 for ppo, 200,000 for sac.")] = None,
+    num_envs: Annotated[int | None, typer.Option(help="Episodes flown at once: 256 for ppo, 32 for sac.")] = None,
+    periods: options.Periods = None,
+    seed: Annotated[
+        str | None, typer.Option(metavar="N[,N...]", help="0 by default. Several train one policy each.")
+    ] = None,
+    workers: options.Workers = 1,
+    scheduler: options.Scheduler = None,
+    resume: options.Resume = False,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Train a stationkeeping policy. Ctrl-C leaves a checkpoint that --resume goes on from."""
+    folder = options.folder_for("train", out, resume)
+    earlier: dict[str, Any] = {}
+    if resume and (record := read_run(folder))["command"] == "train":
+        earlier = {key: value for key, value in record["settings"].items() if key != "shift"}
+    asked = options.given(
+        name=name, scenario=scenario, algorithm=algorithm and algorithm.lower(), steps=steps, num_envs=num_envs
+    )
+    settings = {"scenario": DEFAULT, "seed": 0, **earlier, **asked}
+    settings["scenario"] = load_scenario(settings["scenario"], **options.given(periods=periods))
+    seeds = settings.pop("seed")
+    try:
+        seeds = (
+            [int(part) for part in seed.split(",")]
+            if seed is not None
+            else seeds
+            if isinstance(seeds, list)
+            else [seeds]
+        )
+    except ValueError:
+        raise ValueError(f'--seed takes whole numbers such as 0 or 0,1,2; got "{seed}"') from None
+    recipe = recipe_for(**settings, seed=seeds[0])
+    if len(seeds) == 1 and (workers != 1 or scheduler):
+        raise ValueError("--workers and --scheduler spread seeds, so give several, as in --seed 0,1,2")
+    try:
+        if len(seeds) == 1:
+            train_with_bar(recipe, folder, resume, overwrite)
+            trained = [folder]
+        else:
+            from agents.seeds import train_seeds
+
+            trained = []
+            with progress_bar("Training") as update:
+                for path in train_seeds(recipe, seeds, folder, resume, overwrite, workers, scheduler):
+                    trained.append(path)
+                    update(len(trained), len(seeds))
+    except KeyboardInterrupt:
+        if any(folder.rglob("checkpoint.pt")):
+            say(f"A checkpoint is saved. Go on with: halo-si train --resume --out {options.quoted(folder)}", error=True)
+        raise
+    say(f"Evaluate it:  halo-si evaluate {' '.join(map(options.quoted, sorted(trained)))} lqr")
+    say(f"See it learn: tensorboard --logdir {options.quoted(folder)}")
+
+
+def train_with_bar(recipe: Recipe, folder: Path, resume: bool = False, overwrite: bool = False) -> None:
+    from agents import training
+
+    note = ""
+
+    def report(steps: int, means: dict[str, float]) -> None:
+        nonlocal note
+        if "si/mean" in means:
+            lost, dv, si = (means[tag] for tag in ("episode/loss_rate", "episode/dv_mps", "si/mean"))
+            note = f"lost {lost:.0%}  Δv {dv:.2f} m/s  SI {si:.2f}"
+        update(steps, recipe.steps, note)
+
+    with progress_bar("Training") as update:
+        training.train(recipe, folder, resume, overwrite, report)

@@ -1,0 +1,126 @@
+"""Feed-forward networks as plain arrays, run without torch.
+
+The kernel adds in a fixed order, so a row's action does not depend on the size of its batch, as it would
+through BLAS.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from competency.compiled import Array, Indices, kernel, packed, spread
+from cr3bp_env.lanes import WIDTH, load, store
+
+ACTIVATIONS = ("tanh", "relu", "softsign")
+_TANH, _RELU = 0, 1
+_TOGETHER = 4  # outputs that share one pass over a layer's inputs
+
+
+def modulate(observations: Any, harmonics: int, library: Any = np) -> Any:
+    """Return the deviations times each of 1, the phase's first harmonics, and any further observation.
+
+    A linear layer on these is a periodic gain, and a network with no biases is odd in the deviation, as the
+    best controller is.
+
+    Args:
+        library: numpy or torch, whichever ``observations`` (n, 8 or more) belongs to.
+    """
+    deviation, cos, sin = observations[:, :6], observations[:, 6:7], observations[:, 7:8]
+    parts, real, imaginary = [deviation], cos, sin
+    for _ in range(harmonics):
+        parts += [deviation * real, deviation * imaginary]
+        real, imaginary = real * cos - imaginary * sin, real * sin + imaginary * cos
+    parts += [deviation * observations[:, i : i + 1] for i in range(8, observations.shape[1])]
+    return library.concatenate(parts, 1)
+
+
+@dataclass(frozen=True)
+class Network:
+    """A multilayer perceptron.
+
+    Attributes:
+        weights: Each layer's (outputs, inputs). If the last is wider than the one before, it also reads the
+            features directly.
+        harmonics: Features are `modulate` with this many; None means the observation itself.
+        squash: Whether the output passes through tanh.
+        normalizer: Mean, sigma and clip limit of each observation, (3, size), applied first.
+    """
+
+    weights: tuple[Array, ...]
+    biases: tuple[Array, ...]
+    activation: str
+    harmonics: int | None = None
+    squash: bool = False
+    normalizer: Array | None = None
+
+    @cached_property
+    def _program(self) -> tuple[Array, Indices]:
+        """Return all weights in the order of use, and a row for each layer.
+
+        The row holds where its inputs begin among the stacked values, how many it takes from there and from
+        the features, and where its outputs begin and end.
+        """
+        sizes = [self.weights[0].shape[1]] + [-len(bias) // _TOGETHER * -_TOGETHER for bias in self.biases]
+        firsts = np.cumsum([0, *sizes])
+        flat, layers = [], []
+        for i, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
+            own = len(self.biases[i - 1]) if i else sizes[0]
+            table = np.zeros((sizes[i + 1], 1 + weight.shape[1]))
+            table[: len(bias)] = np.column_stack([bias, weight])
+            flat.append(table.reshape(-1, _TOGETHER, table.shape[1]).swapaxes(1, 2).ravel())
+            layers.append([firsts[i], own, weight.shape[1] - own, firsts[i + 1], firsts[i + 2]])
+        return np.concatenate(flat), np.array(layers, dtype=np.int64)
+
+    def __call__(self, observations: Array) -> Array:
+        """Return the outputs for observations (n, size)."""
+        if self.normalizer is not None:
+            mean, sigma, limit = self.normalizer
+            observations = np.clip((observations - mean) / sigma, -limit, limit)
+        features = packed(observations if self.harmonics is None else modulate(observations, self.harmonics))
+        out = np.empty((len(features), len(self.biases[-1])))
+        flat, layers = self._program
+        spread(_forward, len(out), 2e-4 * len(flat), flat, layers, ACTIVATIONS.index(self.activation), features, out)
+        return np.tanh(out) if self.squash else out
+
+
+@kernel
+def _forward(start: int, stop: int, flat: Array, layers: Indices, activation: int, features: Array, out: Array) -> None:
+    values = np.zeros((layers[-1, 4], WIDTH))
+    for first in range(start, stop, WIDTH):
+        used = min(WIDTH, stop - first)
+        for lane in range(used):
+            for i in range(features.shape[1]):
+                values[i, lane] = features[first + lane, i]
+        at = np.uint64(0)  # unsigned, so that indexing needs no test for negatives
+        one, two, three, four = np.uint64(1), np.uint64(2), np.uint64(3), np.uint64(_TOGETHER)
+        for layer in range(len(layers)):
+            source, own, direct, begin, end = layers[layer]
+            for row in range(begin, end, _TOGETHER):
+                zero = 0.0 * load(values, 0)
+                a, b, c, d = zero + flat[at], zero + flat[at + one], zero + flat[at + two], zero + flat[at + three]
+                at += four
+                for i in range(own + direct):
+                    x = load(values, source + i if i < own else i - own)
+                    a, b, c, d = (
+                        a + flat[at] * x,
+                        b + flat[at + one] * x,
+                        c + flat[at + two] * x,
+                        d + flat[at + three] * x,
+                    )
+                    at += four
+                store(values, row, a)
+                store(values, row + 1, b)
+                store(values, row + 2, c)
+                store(values, row + 3, d)
+            for row in range(begin, end if layer + 1 < len(layers) else begin):
+                x = load(values, row)
+                if activation == _TANH:
+                    for lane in range(used):
+                        values[row, lane] = np.tanh(values[row, lane])
+                else:
+                    store(values, row, 0.5 * (x + abs(x)) if activation == _RELU else x / (1.0 + abs(x)))
+        for lane in range(used):
+            for i in range(out.shape[1]):
+                out[first + lane, i] = values[layers[-1, 3] + i, lane]

@@ -1,0 +1,30 @@
+"""Self-contained HTML pages. Every value is escaped, so users' text stays text."""
+
+import base64
+import io
+from pathlib import Path
+from typing import Any
+
+import jinja2
+from matplotlib.figure import Figure
+
+from competency.storage import write_text
+
+_TEMPLATES = jinja2.Environment(
+    loader=jinja2.PackageLoader("agents"),
+    autoescape=True,
+    undefined=jinja2.StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+)
+
+
+def embedded(figure: Figure) -> str:
+    """Return a figure as the ``src`` of an image."""
+    png = io.BytesIO()
+    figure.savefig(png, format="png", dpi=130)
+    return "data:image/png;base64," + base64.b64encode(png.getvalue()).decode()
+
+
+def write_page(path: Path, template: str, **values: Any) -> None:
+    write_text(path, _TEMPLATES.get_template(template).render(**values))

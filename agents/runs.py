@@ -1,0 +1,96 @@
+"""Run folders: each records its settings, seed and versions, and none is overwritten unasked."""
+
+import json
+import platform
+import shutil
+from collections.abc import Iterable
+from importlib.metadata import PackageNotFoundError, version
+from pathlib import Path
+from typing import Any
+
+from competency.storage import PathLike, check_format, write_text
+
+FORMAT = 1
+RECORD = "run.json"
+_PACKAGES = ("halo-si", "numpy", "scipy", "numba", "gymnasium", "stable-baselines3", "torch")
+# What each command writes beside its record. `--overwrite` removes these and nothing else.
+_OUTPUTS = {
+    "train": ("policy.npz", "checkpoint.pt", "tensorboard", "seeds"),
+    "evaluate": ("episodes.csv", "summary.json", "report.html", "tensorboard", "chunks", "logs"),
+    "score": ("history.csv", "events.csv", "summary.json", "report.html"),
+    "orbit": ("scenario.toml", "orbit.png"),
+}
+
+
+def versions() -> dict[str, str]:
+    """Return the versions of Python and of the packages that results depend on."""
+    found = {"python": platform.python_version()}
+    for package in _PACKAGES:
+        try:
+            found[package] = version(package)
+        except PackageNotFoundError:
+            found[package] = "not installed"
+    return found
+
+
+def write_json(path: Path, data: Any) -> None:
+    """Write strict JSON atomically."""
+    write_text(path, json.dumps(data, indent=2, allow_nan=False) + "\n")
+
+
+def read_run(folder: PathLike) -> dict[str, Any]:
+    """Return a run folder's record: its ``command``, ``settings`` and ``versions``."""
+    path = Path(folder) / RECORD
+    if not path.is_file():
+        raise FileNotFoundError(f"{folder} holds no halo-si run: it has no {RECORD}")
+    try:
+        record = json.loads(path.read_text(encoding="utf-8-sig"))
+    except ValueError as error:
+        raise ValueError(f"{path} is damaged: {error}") from None
+    check_format(path, record, "run", FORMAT)
+    if not isinstance(record.get("settings"), dict) or "command" not in record:
+        raise ValueError(f"{path} is damaged: it has no command or no settings")
+    return record
+
+
+def check_free(out: PathLike, command: str, resume: bool = False, overwrite: bool = False) -> list[Path]:
+    """Refuse a folder whose contents the command may not replace, and return those that it may."""
+    folder = Path(out)
+    if resume and overwrite:
+        raise ValueError("choose --resume or --overwrite, not both")
+    if folder.exists() and not folder.is_dir():
+        raise NotADirectoryError(f"{folder} is a file; the output must be a folder")
+    taken = [folder / name for name in (RECORD, *_OUTPUTS[command]) if (folder / name).exists()]
+    if taken and not (folder / RECORD).exists():
+        raise FileExistsError(f"{taken[0]} exists and is not from a halo-si run; choose another --out")
+    if taken and (earlier := read_run(folder)["command"]) != command:
+        raise FileExistsError(f"{folder} holds a run of `{earlier}`, not of `{command}`; choose another --out")
+    if taken and not (resume or overwrite):
+        cures = "--resume or --overwrite" if command in ("train", "evaluate") else "--overwrite"
+        raise FileExistsError(f"{folder} already holds results; choose another --out, or pass {cures}")
+    return taken
+
+
+def open_run(
+    out: PathLike, command: str, settings: dict[str, Any], resume: bool = False, overwrite: bool = False
+) -> Path:
+    """Make a folder ready for a run and record the settings, or check them against the run to be resumed."""
+    folder, taken = Path(out), check_free(out, command, resume, overwrite)
+    settings = json.loads(json.dumps(settings))
+    if resume and taken:
+        if changed := list(_differences(read_run(folder)["settings"], settings)):
+            raise ValueError(f"cannot resume {folder} with other settings: {'; '.join(changed)}")
+        return folder
+    for path in taken[::-1]:
+        shutil.rmtree(path) if path.is_dir() and not path.is_symlink() else path.unlink()
+    record = {"kind": "run", "format": FORMAT, "command": command, "settings": settings, "versions": versions()}
+    write_json(folder / RECORD, record)
+    return folder
+
+
+def _differences(before: Any, now: Any, name: str = "") -> Iterable[str]:
+    if isinstance(before, dict) and isinstance(now, dict):
+        for key in before:  # a setting that the earlier release did not have is no difference
+            yield from _differences(before[key], now.get(key), key)
+    elif before != now:
+        yield f"{name} was {before} and is now {now}"

@@ -1,0 +1,1 @@
+"""What ``halo-si score`` prints and writes, for each kind of recorded flight."""

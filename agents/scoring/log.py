@@ -1,0 +1,106 @@
+"""The outcome of scoring a flight log."""
+
+from pathlib import Path
+
+import numpy as np
+
+from agents.loading import POLICY_FILE, is_name, load_policy
+from agents.plots import colour, panels
+from agents.policies import Policy
+from agents.scoring.outcome import Outcome, rows_to_draw
+from agents.tables import Table
+from cr3bp_env import Scenario
+from cr3bp_env.log_scoring import score_log
+from cr3bp_env.logs import read_log
+
+_CHANNELS = ("x", "y", "z", "vx", "vy", "vz")
+
+
+def _noted_policy(path: Path, note: str, scenario: Scenario) -> Policy:
+    """Load what a log says that it expects. A log may come from anywhere, so it cannot name a zip or a path."""
+    if not is_name(note) and note != POLICY_FILE:
+        raise ValueError(f'{path} expects the policy "{note}"; give it with --policy, or choose another --model')
+    return load_policy(note if is_name(note) else path.with_name(POLICY_FILE), scenario)
+
+
+def score_flight_log(
+    path: Path, scenario: Scenario, model: str | None, policy: str | None, false_alarm: float
+) -> Outcome:
+    """Score a CSV log. The model and the policy default to those that its header notes."""
+    log = read_log(path, scenario.system)
+    name = model or ("reference" if policy else log.notes.get("model", "commanded").lower())
+    if policy and name != "reference":
+        raise ValueError(f'only the "reference" model expects a policy, and "{name}" would ignore it')
+    expected = None
+    if name == "reference" and policy not in (None, "any"):
+        expected = load_policy(policy, scenario)
+    elif name == "reference" and policy is None and "policy" in log.notes:
+        expected = _noted_policy(path, log.notes["policy"], scenario)
+    scenario = scenario.replace(observe_noise=expected is not None and expected.observes_noise)
+    scores, calibrated = score_log(log, scenario, name, expected, false_alarm)
+    days, alarm = log.times * scenario.system.time_days, np.asarray(scores.alarm)
+    alarm_day = float(days[alarm.argmax()]) if alarm.any() else None
+    ends = {key: getattr(scores, key)[-1].item() for key in ("si", "log_si", "chi2", "dof")}
+
+    figure, (index, logarithm) = panels(1, 2, height=2.6, sharex=True)
+    rows = rows_to_draw(scores.si_window)
+    index.plot(days[rows], scores.si_window[rows], color="0.7", lw=0.7, label="last 14 rows")
+    index.plot(days[rows], scores.si[rows], color=colour(0), label="all rows so far")
+    logarithm.plot(days[rows], scores.log_si[rows], color=colour(0))
+    for panel in (index, logarithm) if alarm_day is not None else ():
+        panel.axvline(alarm_day, color=colour(1), ls="--", label="alarm")
+    index.set(ylabel="SI", ylim=(-0.02, 1.02))
+    logarithm.set(xlabel="Days", ylabel="log SI", yscale="symlog")
+    figure.legend(*index.get_legend_handles_labels(), loc="outside upper right", ncols=3, frameon=False)
+
+    expects = {
+        "reference": f"{'any competent controller' if expected is None else expected.name} to hold the orbit",
+        "ballistic": "a flight without burns",
+        "commanded": "a flight without burns, as the log has none"
+        if log.burns is None
+        else "the logged burns to happen",
+    }[name]
+    facts = [
+        ["Rows", f"{len(days):,} over {days[-1] - days[0]:,.6g} days"],
+        ["Model", f"{name}: expects {expects}"],
+        ["SI", f"{ends['si']:.6g}"],
+        ["log SI", f"{ends['log_si']:.6g}"],
+        ["χ²", f"{ends['chi2']:,.6g} on {ends['dof']:,} degrees of freedom"],
+        ["Share of χ²", ", ".join(f"{c} {100 * s:.0f}%" for c, s in zip(_CHANNELS, scores.share[-1], strict=True))],
+        ["Alarm", "none" if alarm_day is None else f"from day {alarm_day:,.6g}"],
+    ]
+    if scores.log_si[0] < -1e4:
+        facts.append(["Check", "the first row is far from the orbit: check the scenario, the frame and time 0"])
+    return Outcome(
+        title=f"{path.name} on {scenario.name}",
+        settings={
+            "file": str(path),
+            "scenario": scenario.model_dump(),
+            "model": name,
+            "policy": expected and expected.name,
+            "false_alarm": false_alarm,
+        },
+        summary={
+            **{key: value if np.isfinite(value) else None for key, value in ends.items()},
+            "rows": len(days),
+            "alarm_day": alarm_day,
+            "alarm_calibrated": calibrated,
+        },
+        facts=Table("At the last row", ["Quantity", "Value"], facts),
+        paragraphs=[
+            "The Surprise Index (SI) is the probability of measurements less likely than those logged: 1 is "
+            "unsurprising and 0 is surprising. When the model is right, it wanders evenly between them.",
+            f"The alarm fires in at most {100 * false_alarm:g}% of flights that go as expected, "
+            + ("as calibrated on simulated ones." if calibrated else "provided that their errors are Gaussian."),
+        ],
+        figure=figure,
+        history={
+            "time_days": days,
+            "si": scores.si,
+            "log_si": scores.log_si,
+            "si_chi2": scores.chi2,
+            "si_dof": scores.dof,
+            "si_window": scores.si_window,
+            "alarm": alarm.astype(int),
+        },
+    )

@@ -1,0 +1,57 @@
+"""A scored file: its facts, its history, and the run folder that holds them."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from agents.pages import embedded, write_page
+from agents.runs import open_run, versions, write_json
+from agents.spreadsheet import write_csv
+from agents.tables import Table
+from competency.compiled import Array, Indices
+
+FORMAT = 1
+_DRAWN_ROWS = 4000
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A scored file, ready to print or to write."""
+
+    title: str
+    settings: dict[str, Any]
+    summary: dict[str, Any]
+    facts: Table
+    paragraphs: list[str]
+    figure: Figure
+    history: dict[str, Any]
+    events: dict[str, Any] | None = None
+    event_table: Table = Table("", [], [])  # noqa: RUF009
+
+    def write(self, out: Path, overwrite: bool) -> Path:
+        """Write the run folder, and return its report."""
+        folder = open_run(out, "score", self.settings, overwrite=overwrite)
+        write_csv(folder / "history.csv", [self.history])
+        if self.events is not None:
+            write_csv(folder / "events.csv", [self.events])
+        write_json(folder / "summary.json", {"kind": "score", "format": FORMAT, **self.summary})
+        parts = {"paragraphs": self.paragraphs, "facts": self.facts, "events": self.event_table}
+        write_page(
+            folder / "report.html",
+            "score.html",
+            title=self.title,
+            image=embedded(self.figure),
+            versions=versions(),
+            **parts,
+        )
+        return folder / "report.html"
+
+
+def rows_to_draw(values: Array) -> Indices:
+    """Return the rows to draw: all of a short series, or the lowest of each stretch of a long one."""
+    stretch = -(-len(values) // _DRAWN_ROWS)
+    padded = np.pad(values, (0, -len(values) % stretch), constant_values=np.inf).reshape(-1, stretch)
+    return padded.argmin(axis=1) + stretch * np.arange(len(padded))

@@ -1,0 +1,34 @@
+"""Training one recipe over several seeds, on the same workers as evaluation."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from agents.recipes import Recipe, recipe_for
+from agents.runs import open_run
+from agents.training import train
+from agents.workers import check_workers, run_jobs
+
+
+def _train_seed(job: tuple[Recipe, Path]) -> None:
+    train(*job, resume=True)  # so that a job whose worker died goes on from its checkpoint
+
+
+def train_seeds(
+    recipe: Recipe,
+    seeds: Sequence[int],
+    out: Path,
+    resume: bool = False,
+    overwrite: bool = False,
+    workers: int = 1,
+    scheduler: str | None = None,
+) -> Iterator[Path]:
+    """Train into ``out/seeds/N`` and yield each folder as it is finished. Workers must share the file system."""
+    check_workers(workers, scheduler)
+    if len(set(seeds)) < len(seeds):
+        raise ValueError(f"a seed is given twice in {list(seeds)}")
+    sizes = {"steps": recipe.steps, "num_envs": recipe.num_envs}
+    recipes = [recipe_for(recipe.name, recipe.scenario, recipe.algorithm, seed=seed, **sizes) for seed in seeds]
+    folder = open_run(out, "train", {**recipe.model_dump(), "seed": list(seeds)}, resume, overwrite)
+    jobs = [(each, folder.resolve() / "seeds" / str(each.seed)) for each in recipes]
+    for (each, _), _ in run_jobs(_train_seed, jobs, workers, scheduler):
+        yield folder / "seeds" / str(each.seed)

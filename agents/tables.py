@@ -1,0 +1,104 @@
+"""An evaluation's summary as tables of text, for the terminal and the report alike."""
+
+import math
+from typing import Any, NamedTuple
+
+from agents.statistics import Estimate
+from agents.sweep import shift_label
+
+
+class Table(NamedTuple):
+    """Rows of text. A line break in a cell parts a value from its interval."""
+
+    title: str
+    headings: list[str]
+    rows: list[list[str]]
+
+
+def _mean(estimate: Estimate, sign: str = "") -> str:
+    """Show a mean to the second digit of its interval's half-width."""
+    mean, low, high = estimate["mean"], estimate["low"], estimate["high"]
+    if mean is None:
+        return "–"
+    if low is None or high is None or high == low:
+        return f"{mean:{sign}.4g}"
+    half = max(high - mean, mean - low)
+    if half > 1e5:
+        return f"{mean:{sign}.2g}\n±{half:.1g}"
+    digits = min(4, max(0, 1 - math.floor(math.log10(half))))
+    return f"{mean:{sign},.{digits}f}\n±{half:,.{digits}f}"
+
+
+def _percent(estimate: Estimate | None, episodes: int) -> str:
+    """Show enough digits that one episode is never rounded away."""
+    if estimate is None:
+        return "–"
+    digits = max(1, math.ceil(math.log10(episodes)) - 2)
+    mean, low, high = (f"{100 * value:.{digits}f}".rstrip("0").rstrip(".") for value in estimate.values())  # type: ignore[operator]
+    return f"{mean}%\n{low}–{high}"
+
+
+def results_table(summary: dict[str, Any]) -> Table:
+    headings = ["Policy", "Shift", "Held", "Reward", "Δv m/s", "Δv m/s/yr", "Dev. km", "SI", "log SI", "Alarm"]
+    means = ("reward", "dv_mps", "dv_mps_per_year", "mean_deviation_km", "si", "log_si")
+    rows = [
+        [
+            result["policy"],
+            shift_label(result["shift"]),
+            _percent(result["held"], result["episodes"]),
+            *(_mean(result[key]) for key in means),
+            _percent(result["alarm_rate"], result["episodes"]),
+        ]
+        for result in summary["results"]
+    ]
+    return Table(f"Means and 95% intervals over {summary['settings']['episodes']:,} episodes each", headings, rows)
+
+
+def paired_table(summary: dict[str, Any]) -> Table:
+    rows = [
+        [
+            result["policy"],
+            shift_label(result["shift"]),
+            *(_mean(gap, "+") for gap in result["minus_first_policy"].values()),
+        ]
+        for result in summary["results"]
+        if result["minus_first_policy"]
+    ]
+    title = f"Difference from {summary['results'][0]['policy']} on the same episodes"
+    return Table(title, ["Policy", "Shift", "Δv m/s/yr", "Dev. km", "Reward"], rows)
+
+
+def alarm_table(summary: dict[str, Any]) -> Table:
+    rows = [
+        [
+            result["policy"],
+            shift_label(result["shift"]),
+            f"{result['lost']:,}",
+            _percent(result["warned_before_loss"], result["episodes"]),
+            "–" if result["median_warning_days"] is None else f"{result['median_warning_days']:.3g}",
+            ", ".join(f"{cause} {count}" for cause, count in result["causes"].items()) or "–",
+        ]
+        for result in summary["results"]
+        if result["lost"] or result["causes"]
+    ]
+    headings = ["Policy", "Shift", "Lost", "Warned before", "Median days ahead", "Likely causes of alarms"]
+    return Table("Losses and alarms", headings, rows)
+
+
+def envelope_table(summary: dict[str, Any]) -> Table:
+    rows = [
+        [
+            limit["policy"],
+            limit["key"] + (f" at {shift_label(limit['at'])}" if limit["at"] else ""),
+            "none"
+            if limit["low"] is None
+            else " to ".join(dict.fromkeys(f"{limit[end]:g}" for end in ("low", "high"))),
+            "{:g} to {:g}".format(*limit["tested"]),
+        ]
+        for limit in summary["envelope"]
+    ]
+    survival, episodes = summary["settings"]["survival"], summary["settings"]["episodes"]
+    title = f"Where {100 * survival:g}% of episodes are held, with 95% confidence"
+    needed = math.ceil(math.log(1 - summary["confidence"]) / math.log(survival))
+    title += f" (showing that takes {needed:,} episodes or more)" if episodes < needed else ""
+    return Table(title, ["Policy", "Shift", "Holds", "Tested"], rows)

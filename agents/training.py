@@ -1,0 +1,118 @@
+"""Training one policy into a run folder."""
+
+import pickle
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+import torch
+from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.logger import configure
+
+from agents.algorithms import build
+from agents.callback import SICallback
+from agents.conversion import network_of
+from agents.loading import POLICY_FILE
+from agents.policies import NeuralPolicy
+from agents.recipes import Recipe
+from agents.runs import open_run
+from agents.vec_env import SB3VecEnv
+from competency import VectorSIWrapper
+from competency.storage import PathLike, atomic, check_format
+
+CHECKPOINT_FORMAT = 1
+_CHECKPOINT_EVERY_S = 10.0
+# Called with the steps done so far and the latest logged means.
+Progress = Callable[[int, dict[str, float]], None]
+
+
+def make_env(recipe: Recipe, with_si: bool = True) -> SB3VecEnv:
+    """Return the environments that a recipe trains on."""
+    env = gym.make_vec("HaloStationkeeping-v0", recipe.num_envs, scenario=recipe.scenario, shift=recipe.shift)
+    return SB3VecEnv(VectorSIWrapper(env, false_alarm=None) if with_si else env, ("dv_mps", "lost", "si", "log_si"))
+
+
+def train(
+    recipe: Recipe, out: PathLike, resume: bool = False, overwrite: bool = False, progress: Progress | None = None
+) -> NeuralPolicy:
+    """Train a policy, and write it with its checkpoint and TensorBoard events. An interrupt saves both first."""
+    env = make_env(recipe)
+    folder = open_run(out, "train", recipe.model_dump(), resume, overwrite)
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)  # the networks are too small to gain from more, and the result would depend on it
+    model, helpers = build(recipe.algorithm, env, recipe.seed)
+    saver = _Saver(recipe, folder, progress)
+    try:
+        if (folder / "checkpoint.pt").exists():
+            _restore(model, folder / "checkpoint.pt")
+        # Consecutive seeds would share episodes with each other and with evaluation.
+        env.seed(int(np.random.SeedSequence([recipe.seed, model.num_timesteps]).generate_state(1, np.uint64)[0] >> 1))
+        model.set_logger(configure(str(folder / "tensorboard"), ["tensorboard"]))
+        try:
+            model.learn(
+                max(0, recipe.steps - model.num_timesteps),
+                [SICallback(), saver, *helpers],
+                log_interval=1 if recipe.algorithm == "ppo" else 256,
+                reset_num_timesteps=False,
+            )
+        except KeyboardInterrupt:
+            saver.save(model)
+            raise
+        finally:
+            model.logger.close()
+        return saver.save(model)
+    finally:
+        torch.set_num_threads(threads)
+
+
+class _Saver(BaseCallback):
+    def __init__(self, recipe: Recipe, folder: Path, progress: Progress | None) -> None:
+        super().__init__()
+        self._recipe, self._folder, self._progress = recipe, folder, progress
+        self._saved_at = time.monotonic()
+
+    def _on_step(self) -> bool:
+        return True
+
+    def _on_rollout_end(self) -> None:
+        if self._progress is not None:
+            self._progress(self.num_timesteps, self.logger.name_to_value)
+
+    def _on_rollout_start(self) -> None:
+        if time.monotonic() - self._saved_at > _CHECKPOINT_EVERY_S:
+            self.save(self.model)
+
+    def save(self, model: BaseAlgorithm) -> NeuralPolicy:
+        recipe, network = self._recipe, network_of(model)
+        if network is None:
+            raise TypeError(f"{type(model.policy).__name__} has no array form")
+        training = {**recipe.model_dump(exclude={"scenario"}), "steps_done": model.num_timesteps}
+        policy = NeuralPolicy(recipe.name, recipe.scenario, network, training)
+        state = {
+            "kind": "checkpoint",
+            "format": CHECKPOINT_FORMAT,
+            "steps": model.num_timesteps,
+            "parameters": model.get_parameters(),
+            "log_ent_coef": getattr(model, "log_ent_coef", None),
+        }
+        with atomic(self._folder / "checkpoint.pt") as partial:
+            torch.save(state, partial)
+        policy.save(self._folder / POLICY_FILE, overwrite=True)
+        self._saved_at = time.monotonic()
+        return policy
+
+
+def _restore(model: Any, path: Path) -> None:
+    try:
+        state = torch.load(path, weights_only=True)  # tensors and plain data; it runs no code
+    except (RuntimeError, pickle.UnpicklingError, EOFError, OSError, KeyError, IndexError):
+        raise ValueError(f"{path} is damaged; start again with --overwrite") from None
+    check_format(path, state, "checkpoint", CHECKPOINT_FORMAT)
+    model.set_parameters(state["parameters"])
+    model.num_timesteps = state["steps"]
+    if state["log_ent_coef"] is not None:
+        model.log_ent_coef.data.copy_(state["log_ent_coef"])

@@ -1,0 +1,88 @@
+"""Running independent jobs here, in local processes, or on a Dask cluster."""
+
+import multiprocessing
+import os
+import signal
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, ProcessPoolExecutor, wait
+from contextlib import contextmanager
+from itertools import islice
+from typing import Any, TypeVar
+
+from competency.compiled import threads
+
+Job = TypeVar("Job")
+Result = TypeVar("Result")
+_CONNECT_TIMEOUT_S = 15
+
+
+def _start_worker() -> None:
+    """Leave Ctrl-C to the parent, and end with it even if it is killed."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+    def follow() -> None:
+        if (parent := multiprocessing.parent_process()) is not None:
+            parent.join()
+            os._exit(1)
+
+    threading.Thread(target=follow, daemon=True).start()
+
+
+def _on_one_thread(function: Callable[[Job], Result], job: Job) -> Result:
+    with threads(1):
+        return function(job)
+
+
+@contextmanager
+def _executor(workers: int, scheduler: str | None) -> Iterator[tuple[Executor, Callable[[], int]]]:
+    """Yield an executor, and a function that says how many jobs it can run at once."""
+    if scheduler is None:
+        before = set(multiprocessing.active_children())
+        with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _start_worker) as pool:
+            try:
+                yield pool, lambda: workers
+            except BaseException:
+                for child in set(multiprocessing.active_children()) - before:
+                    child.terminate()
+                raise
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise ImportError('--scheduler needs Dask: in the checkout, run pip install ".[cluster]"') from None
+    try:
+        client: Any = Client(scheduler, timeout=_CONNECT_TIMEOUT_S, set_as_default=False)
+    except OSError as error:
+        raise ConnectionError(f"no Dask scheduler answers at {scheduler}: {error}") from None
+    with client:
+        yield client.get_executor(pure=False), lambda: sum(client.nthreads().values())
+
+
+def run_jobs(
+    function: Callable[[Job], Result], jobs: Iterable[Job], workers: int = 1, scheduler: str | None = None
+) -> Iterator[tuple[Job, Result]]:
+    """Yield each job with its result as it finishes. Only a few are in flight at once, so memory stays flat."""
+    if workers == 1 and scheduler is None:
+        yield from ((job, function(job)) for job in jobs)
+        return
+    waiting, running = iter(jobs), dict[Future[Result], Job]()
+    with _executor(workers, scheduler) as (executor, capacity):
+        try:
+            while True:
+                for job in islice(waiting, max(0, 2 * max(1, capacity()) - len(running))):
+                    running[executor.submit(_on_one_thread, function, job)] = job
+                if not running:
+                    return
+                for future in wait(running, timeout=5, return_when=FIRST_COMPLETED).done:
+                    yield running.pop(future), future.result()
+        except BrokenExecutor:
+            raise ChildProcessError("a worker process died; finished work is kept, so pass --resume") from None
+
+
+def check_workers(workers: int, scheduler: str | None) -> None:
+    """Refuse a choice of workers that cannot be meant."""
+    if not 1 <= workers <= 1024:
+        raise ValueError(f"workers must be from 1 to 1024, got {workers}")
+    if workers > 1 and scheduler is not None:
+        raise ValueError("choose --workers for local processes or --scheduler for Dask, not both")
