@@ -1,0 +1,34 @@
+"""Train the policies that ship in the package again: ``python -m scripts.build_policies [WORKERS]``."""
+
+import sys
+import tempfile
+
+from agents.loading import RECIPES, SHIPPED
+from agents.policies import NeuralPolicy
+from agents.recipes import Recipe, recipe_for
+from agents.training import train
+from agents.workers import run_jobs
+from cr3bp_env.scenario_files import DEFAULT, scenario_names
+
+STEPS = 3_000_000
+
+
+def trained(recipe: Recipe) -> NeuralPolicy:
+    with tempfile.TemporaryDirectory() as folder:
+        return train(recipe, folder)
+
+
+def main(workers: int = 2) -> None:
+    recipes = [
+        recipe_for(name, scenario, steps=STEPS)
+        for scenario in sorted(scenario_names(), key=lambda name: name != DEFAULT)
+        for name in (RECIPES if scenario == DEFAULT else ["pi2"])
+    ]
+    for recipe, policy in run_jobs(trained, recipes, workers):
+        path = SHIPPED / recipe.scenario.name / f"{recipe.name}.npz"
+        policy.save(path, overwrite=True)
+        print(path.relative_to(SHIPPED), flush=True)
+
+
+if __name__ == "__main__":
+    main(*map(int, sys.argv[1:]))

@@ -1,0 +1,1 @@
+"""How well the alarm and its rivals detect faults, and whether its promises hold."""

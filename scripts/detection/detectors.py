@@ -1,0 +1,123 @@
+"""The detectors. Each gives a score after the reset and after every step, (episodes, 16); higher is worse."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from scipy.spatial import KDTree
+
+from agents import load_policy
+from agents.network import modulate
+from competency import score
+from competency.compiled import Array
+from competency.scoring import Scorer, aligned_controls
+from cr3bp_env import Flights, competency_model
+from cr3bp_env.diagnosis import hold_missing
+from scripts.detection.cases import MISSION, SCENARIO
+
+Detector = Callable[[Flights], Array]
+_ENDS = np.arange(0, SCENARIO.rows, MISSION.per_arc)
+_MEMBERS, _WIDTH = 5, 96
+
+
+def alarm(flights: Flights) -> Array:
+    """The evidence beyond the product's own thresholds, so that it is positive where ``info["alarm"]`` is."""
+    model, y = competency_model(SCENARIO, policy=load_policy("pi2")), flights.measurements
+    u = aligned_controls(model, flights.controls, len(y), y.shape[1], watch=True)
+    evidence = Scorer(model, len(y)).update(np.arange(len(y)), y, u, every_row=True).evidence
+    return (evidence - model.thresholds(0.01)[:, None, None]).max(axis=0)[:, _ENDS]
+
+
+def cumulative_si(flights: Flights) -> Array:
+    log_si = score(competency_model(SCENARIO, policy=load_policy("pi2")), flights.measurements).log_si
+    return np.maximum.accumulate(-log_si, axis=1)[:, _ENDS]
+
+
+def windowed_nis(flights: Flights) -> Array:
+    """The classical test: a filter that is told the burns, and a χ² test on its last 14 innovations."""
+    window = score(competency_model(SCENARIO, "commanded"), flights.measurements, flights.controls).si_window
+    return np.maximum.accumulate(-np.log(window + 1e-300), axis=1)[:, _ENDS]
+
+
+def _observations(flights: Flights) -> Array:
+    held = hold_missing(flights.measurements - MISSION.reference(np.arange(SCENARIO.rows)))[:, _ENDS]
+    return np.stack([MISSION.observe(held[:, step], step) for step in range(len(_ENDS))], axis=1).astype(np.float64)
+
+
+def _by_step(raw: Detector, nominal: Flights) -> Detector:
+    """Standardise a score at each step, so that an episode's wide start does not set the threshold for its end."""
+    usual = raw(nominal)
+    mean, sigma = usual.mean(axis=0), usual.std(axis=0) + 1e-12
+    return lambda flights: (raw(flights) - mean) / sigma
+
+
+def _return_so_far(flights: Flights) -> Array:
+    return -np.pad(np.cumsum(flights.rewards, axis=1), [(0, 0), (1, 0)])
+
+
+def _nearest_neighbours(training: Flights) -> Detector:
+    """The mean distance to the 5 nearest nominal observations of the same step, each channel standardised."""
+    known = _observations(training)[..., :6]
+    sigma = known.std(axis=0)
+    trees = [KDTree(known[:, step] / sigma[step]) for step in range(len(_ENDS))]
+
+    def distances(flights: Flights) -> Array:
+        seen = _observations(flights)[..., :6] / sigma
+        return np.column_stack([tree.query(seen[:, step], k=5)[0].mean(axis=1) for step, tree in enumerate(trees)])
+
+    return distances
+
+
+def _ensemble(training: Flights) -> Detector:
+    """Five networks predict the next observation from the last and the action, as in PEDM (Haider et al. 2023).
+
+    They learn what a periodic linear regression leaves, and the score is the error of their mean in sigmas.
+    """
+
+    def transitions(flights: Flights) -> tuple[Array, Array]:
+        seen, actions = _observations(flights), flights.controls[:, _ENDS[:-1]] / MISSION.max_dv
+        before, pushed = seen[:, :-1].reshape(-1, 8), np.pad(actions.reshape(-1, 3), [(0, 0), (0, 3)])
+        pushes = modulate(np.hstack([pushed, before[:, 6:]]), 4)
+        return np.hstack([modulate(before, 4), pushes[:, np.arange(pushes.shape[1]) % 6 < 3]]), seen[:, 1:, :6].reshape(
+            -1, 6
+        )
+
+    inputs, targets = transitions(training)
+    line = np.linalg.lstsq(inputs, targets, rcond=None)[0]
+    left, spread = targets - inputs @ line, inputs.std(axis=0)
+    whitener = np.linalg.inv(np.linalg.cholesky(np.cov(left.T)))
+    x, y = (torch.tensor(values, dtype=torch.float32) for values in (inputs / spread, left @ whitener.T))
+    torch.manual_seed(0)
+    members = []
+    for _ in range(_MEMBERS):
+        net = torch.nn.Sequential(torch.nn.Linear(x.shape[1], _WIDTH), torch.nn.SiLU(), torch.nn.Linear(_WIDTH, 12))
+        optimiser = torch.optim.AdamW(net.parameters(), 1e-3)
+        for batch in torch.randint(len(x), (1500, 256)):
+            mean, log_sigma = net(x[batch]).chunk(2, dim=1)
+            optimiser.zero_grad()
+            (log_sigma + 0.5 * ((y[batch] - mean) * torch.exp(-log_sigma)) ** 2).mean().backward()
+            optimiser.step()
+        members.append(net)
+
+    def errors(flights: Flights) -> Array:
+        inputs, targets = transitions(flights)
+        with torch.no_grad():
+            outputs = np.mean(
+                [net(torch.tensor(inputs / spread, dtype=torch.float32)).numpy() for net in members], axis=0
+            )
+        z = ((targets - inputs @ line) @ whitener.T - outputs[:, :6]) * np.exp(-np.clip(outputs[:, 6:], -1, 1))
+        return np.pad((z**2).sum(axis=1).reshape(len(flights.steps), -1), [(0, 0), (1, 0)])
+
+    return errors
+
+
+def all_detectors(training: Flights, scaling: Flights) -> dict[str, Detector]:
+    """Return the detectors, fitting those that learn on one set of nominal flights and scaling them on another."""
+    return {
+        "Alarm": alarm,
+        "Cumulative SI": cumulative_si,
+        "Windowed NIS": windowed_nis,
+        "Reward": _by_step(_return_so_far, scaling),
+        "Neighbours": _by_step(_nearest_neighbours(training), scaling),
+        "Ensemble": _by_step(_ensemble(training), scaling),
+    }

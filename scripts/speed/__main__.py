@@ -1,0 +1,39 @@
+"""Measure speed beside peers. It needs the benchmark extra, and an otherwise idle Linux or macOS machine."""
+
+import argparse
+import os
+import platform
+
+from threadpoolctl import threadpool_limits
+
+from competency.compiled import threads
+from scripts.output import arguments
+from scripts.speed import in_process, whole_runs
+
+PAIRED = (
+    in_process.propagation,
+    in_process.index,
+    in_process.commanded,
+    in_process.vector_step,
+    in_process.single_step,
+    in_process.training,
+)
+WHOLE = (
+    whole_runs.first_step,
+    whole_runs.time_to_train,
+    whole_runs.episodes,
+    whole_runs.episode_length,
+    whole_runs.log_length,
+)
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser()
+    names = [part.__name__ for part in PAIRED + WHOLE]
+    parser.add_argument("--only", nargs="+", choices=names, default=names)
+    parsed = arguments("speed", __doc__, parser)
+    machine = f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}"
+    with threads(1), threadpool_limits(1):
+        rows = [row for part in PAIRED if part.__name__ in parsed.only for row in part()]
+    parsed.out.table(f"One thread each; {machine}", ["Work", "halo-si", "Peer", "Ratio", "Target"], rows)
+    runs = [row for part in WHOLE if part.__name__ in parsed.only for row in part()]
+    parsed.out.table("Whole processes, on all cores", ["Work", "Time", "Peak memory", "Note", "Target"], runs)

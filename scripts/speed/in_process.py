@@ -1,0 +1,184 @@
+"""Kernels and steps beside their peers."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import gymnasium as gym
+import heyoka
+import numpy as np
+from filterpy.kalman import MerweScaledSigmaPoints, UnscentedKalmanFilter
+from scipy.integrate import solve_ivp
+from scipy.special import chdtrc
+
+from agents import SICallback, load_policy
+from agents.algorithms import build
+from agents.recipes import recipe_for
+from agents.training import make_env
+from competency import SIWrapper, VectorSIWrapper, score
+from competency.compiled import Array
+from cr3bp_env import ballistic_model, competency_model, load_scenario, propagate, simulate
+from cr3bp_env.mission import mission_of
+from scripts.peers import TOLERANCE, cr3bp_rates, dop853
+from scripts.speed import Row, best_times
+
+ID, SCENARIO = "HaloStationkeeping-v0", load_scenario()
+MISSION, MU = mission_of(SCENARIO), SCENARIO.system.mu
+
+
+def _heyoka(size: int) -> Any:
+    x, y, z, vx, vy, vz = heyoka.make_vars("x", "y", "z", "vx", "vy", "vz")
+    p = (1 - MU) * heyoka.sum([(x + MU) ** 2, y**2, z**2]) ** -1.5
+    q = MU * heyoka.sum([(x - (1 - MU)) ** 2, y**2, z**2]) ** -1.5
+    pulls = x + 2 * vy - p * (x + MU) - q * (x - (1 - MU)), y - 2 * vx - (p + q) * y, -(p + q) * z
+    system = list(zip((x, y, z, vx, vy, vz), (vx, vy, vz, *pulls), strict=True))
+    return heyoka.taylor_adaptive_batch(system, np.zeros((6, size)), tol=1e-13, fast_math=True)
+
+
+def propagation() -> Iterator[Row]:
+    count = 8192
+    spread = np.random.default_rng(0).normal(size=(count, 6)) * MISSION.initial_sigma
+    states = MISSION.reference(np.arange(count) * MISSION.per_arc) + spread
+    exact = propagate(states, MISSION.arc_time, MU, tolerance=1e-19)
+
+    def peer(integrator: Any, blocks: Array, duration: float) -> Array:
+        ends, state = np.empty_like(blocks), integrator.state
+        for i, block in enumerate(blocks):
+            integrator.set_time(0.0)
+            state[:] = block
+            integrator.propagate_until(duration)
+            ends[i] = state
+        return ends
+
+    # heyoka's tolerance is cautious, so ours is set lower to reach the same error.
+    ours, rivals = partial(propagate, states, MISSION.arc_time, MU, tolerance=1e-14), []
+    for size in 4, 8, 16, 32, 64:
+        run = partial(peer, _heyoka(size), states.reshape(-1, size, 6).swapaxes(1, 2).copy())
+        own, theirs = best_times(ours, partial(run, MISSION.arc_time), repeats=15)
+        error = np.abs(run(MISSION.arc_time).swapaxes(1, 2).reshape(-1, 6) - exact).max()
+        rivals.append((theirs, own, size, error))
+    theirs, own, size, error = min(rivals)
+    yield Row(
+        "8,192 states over a 12-day arc",
+        f"{own / count * 1e6:.2f} µs an arc, error {np.abs(ours() - exact).max():.0e}",
+        f"heyoka at 1e-13, batches of {size}: {theirs / count * 1e6:.2f} µs, error {error:.0e}",
+        f"{own / theirs:.2f} × its time",
+        "≤ 1.5",
+    )
+
+
+def index() -> Iterator[Row]:
+    model, y = (
+        ballistic_model(SCENARIO),
+        simulate(load_policy("coast"), 1, SCENARIO.replace(terminate_on_loss=False)).measurements[0],
+    )
+    mean, cov = model.joint_moments()
+    residual = y.ravel() - mean
+
+    def dense() -> list[float]:
+        return [chdtrc(d, residual[:d] @ np.linalg.solve(cov[:d, :d], residual[:d])) for d in range(6, 637, 6)]
+
+    own, theirs = best_times(lambda: [score(model, y) for _ in range(100)], dense)
+    yield Row(
+        "SI at all 106 measurements",
+        f"{own * 1e4:.0f} µs",
+        f"dense solve at each: {theirs * 1e3:.0f} ms",
+        f"{100 * theirs / own:,.0f} × faster",
+        "1,000",
+    )
+
+
+def commanded() -> Iterator[Row]:
+    flights, model = simulate(load_policy("pi2"), 512), competency_model(SCENARIO, "commanded")
+
+    def flow(state: Array, dt: float, burn: Array) -> Array:
+        return dop853(state + np.pad(burn, (3, 0)), dt, MU)
+
+    def peer() -> None:
+        points = MerweScaledSigmaPoints(6, alpha=1.0, beta=0.0, kappa=0.0)
+        ukf = UnscentedKalmanFilter(dim_x=6, dim_z=6, dt=MISSION.interval, hx=lambda x: x, fx=flow, points=points)
+        ukf.x, ukf.Q = flights.measurements[0, 0].copy(), np.zeros((6, 6))
+        ukf.P, ukf.R = np.diag(MISSION.sensor_sigma**2), np.diag(MISSION.sensor_sigma**2)
+        for row in range(21):
+            ukf.predict(burn=flights.controls[0, row])
+            ukf.update(flights.measurements[0, row + 1])
+
+    own, theirs = np.divide(
+        best_times(lambda: score(model, flights.measurements, flights.controls), peer), (512 * 106, 21)
+    )
+    yield Row(
+        "`commanded`, a measurement, 512 episodes",
+        f"{own * 1e6:.1f} µs",
+        f"filterpy with `solve_ivp`: {theirs * 1e3:.1f} ms",
+        f"{theirs / own:,.0f} × faster",
+        "300",
+    )
+
+
+def _episode(env: Any, actions: list[Array]) -> None:
+    env.reset(seed=0)
+    for action in actions:
+        env.step(action)
+
+
+def _actions(env: Any) -> list[Array]:
+    """Return pi2's actions over the episode of seed 0, so that timing leaves the policy out."""
+    observations, actions, pi2 = env.reset(seed=0)[0], [], load_policy("pi2")
+    for _ in range(env.unwrapped.scenario.steps):
+        actions.append(pi2(observations).astype(np.float64))
+        observations = env.step(actions[-1])[0]
+    return actions
+
+
+def vector_step() -> Iterator[Row]:
+    env = VectorSIWrapper(gym.make_vec(ID, 4096), policy=load_policy("pi2"))
+    actions, rng = _actions(env), np.random.default_rng(0)
+
+    def peer() -> None:
+        for step in range(60):
+            state = MISSION.reference(np.array(step * MISSION.per_arc)) + rng.normal(size=6) * MISSION.initial_sigma
+            span, options = (0, MISSION.times[0, -1]), {"args": (MU,), "rtol": TOLERANCE, "atol": TOLERANCE}
+            path = solve_ivp(cr3bp_rates, span, state, "DOP853", MISSION.times[0], **options).y.T
+            path += rng.normal(size=path.shape) * MISSION.sensor_sigma
+
+    own, theirs = np.divide(best_times(partial(_episode, env, actions), peer), (4096 * 15, 60))
+    yield Row(
+        "Vector step with SI and alarm, 4,096 environments",
+        f"{own * 1e6:.1f} µs each",
+        f"`solve_ivp`, no SI: {theirs * 1e6:.0f} µs",
+        f"{theirs / own:,.0f} × faster",
+        "100",
+    )
+
+
+def single_step() -> Iterator[Row]:
+    bare, wrapped = gym.make(ID, periods=4), SIWrapper(gym.make(ID, periods=4), policy=load_policy("pi2"))
+    actions = _actions(bare)
+    own, theirs = np.divide(
+        best_times(partial(_episode, wrapped, actions), partial(_episode, bare, actions), repeats=200), 61
+    )
+    yield Row(
+        "Single step with SI and alarm",
+        f"{own * 1e6:.0f} µs",
+        f"no SI: {theirs * 1e6:.0f} µs",
+        f"{own / theirs:.2f} × its time",
+        "≤ 1.5",
+    )
+
+
+def training() -> Iterator[Row]:
+    steps = 4 * 32 * 256
+
+    def learner(with_si: bool) -> Any:
+        model, helpers = build("ppo", make_env(recipe_for(), with_si), seed=0)
+        model.learn(10 * steps, helpers)  # past the first losses, to where training spends its time
+        return lambda: model.learn(steps, [SICallback()] * with_si + helpers, reset_num_timesteps=False)
+
+    own, theirs = np.divide(best_times(learner(True), learner(False), repeats=15), steps)
+    yield Row(
+        "PPO with SI logged",
+        f"{own * 1e6:.1f} µs a step",
+        f"no SI: {theirs * 1e6:.1f} µs",
+        f"{own / theirs:.2f} × its time",
+        "≤ 1.1",
+    )

@@ -1,0 +1,99 @@
+"""Commands timed as a user runs them, each in a new process."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from agents import load_policy
+from cr3bp_env import load_scenario, simulate
+from cr3bp_env.logs import Log, write_log
+from cr3bp_env.mission import mission_of
+from scripts.measures import measure
+from scripts.speed import Row
+
+_FIRST_STEP = """
+import gymnasium as gym, cr3bp_env
+from agents import load_policy
+from competency import SIWrapper
+policy = load_policy("pi2")
+env = SIWrapper(gym.make("HaloStationkeeping-v0"), policy=policy)
+env.step(policy(env.reset(seed=0)[0]))
+"""
+# A child's peak memory starts from its parent's, so a small process stands in between.
+_TIMER = """
+import resource, subprocess, sys, time
+start = time.perf_counter()
+subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
+
+
+def _timed(*arguments: object, **environment: str) -> tuple[str, str]:
+    command = [sys.executable, "-c", _TIMER, sys.executable, *map(str, arguments)]
+    seconds, peak = map(float, subprocess.check_output(command, env={**os.environ, **environment}).split())
+    return f"{seconds:.1f} s", f"{peak / (2**20 if sys.platform == 'darwin' else 2**10):,.0f} MB"
+
+
+def first_step() -> Iterator[Row]:
+    with tempfile.TemporaryDirectory() as cache:
+        for state, target in ("cold", "20 s"), ("warm", "3 s"):
+            yield Row(
+                f"First step with SI, compile cache {state}",
+                *_timed("-c", _FIRST_STEP, NUMBA_CACHE_DIR=cache),
+                "",
+                target,
+            )
+
+
+def time_to_train() -> Iterator[Row]:
+    with tempfile.TemporaryDirectory() as folder:
+        cost = _timed("-m", "agents", "train", "--out", folder)
+        run = measure(Path(folder), 10_000)
+    yield Row(
+        "`halo-si train`",
+        *cost,
+        f"holds {1 - run['lost'].mean():.2%} for {run['dv_mps'].mean():.3f} m/s",
+        "60 s; 99.9%, 0.23 m/s",
+    )
+
+
+def _evaluation(*options: object) -> tuple[str, str]:
+    with tempfile.TemporaryDirectory() as folder:
+        return _timed("-m", "agents", "evaluate", "pi2", "--out", folder, *options)
+
+
+def episodes() -> Iterator[Row]:
+    for count in 100, 100_000, 1_000_000:
+        target = "180 s, 1 GB" if count == 1_000_000 else ""
+        yield Row(
+            f"`evaluate pi2`, {count:,} episodes",
+            *_evaluation("--episodes", count),
+            "start-up and report" * (count == 100),
+            target,
+        )
+
+
+def episode_length() -> Iterator[Row]:
+    yield Row(
+        "`evaluate pi2`, 100,000 episodes of ten orbits", *_evaluation("--episodes", 100_000, "--periods", 10), "", ""
+    )
+
+
+def log_length() -> Iterator[Row]:
+    scenario = load_scenario(periods=9523)
+    flight = simulate(load_policy("lqr"), 1, scenario)
+    times, burns = (
+        np.arange(scenario.rows, dtype=np.float64) * mission_of(scenario).interval,
+        np.pad(flight.controls[0], [(0, 1), (0, 0)]),
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        for rows in 100, 100_000, scenario.rows:
+            path = Path(folder, f"{rows}.csv")
+            write_log(path, Log(times[:rows], flight.measurements[0, :rows], burns[:rows]), scenario.system)
+            cost = _timed("-m", "agents", "score", path, "--scenario", scenario.name, "--out", Path(folder, str(rows)))
+            yield Row(f"`score`, a log of {rows:,} rows", *cost, "start-up and report" * (rows == 100), "")
