@@ -1,0 +1,87 @@
+import json
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from stable_baselines3 import PPO
+from stable_baselines3.common.logger import configure
+from stable_baselines3.common.vec_env import VecMonitor, VecNormalize
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from agents import SB3VecEnv, SICallback, load_policy
+from agents.recipes import recipe_for
+from agents.training import train
+from competency import VectorSIWrapper
+
+PROBE = np.linspace(-1, 1, 8)
+
+
+def scalars(folder):
+    events = EventAccumulator(str(folder)).Reload()
+    return {
+        tag: np.array([(event.step, event.value) for event in events.Scalars(tag)]) for tag in events.Tags()["scalars"]
+    }
+
+
+def test_si_rises_in_tensorboard_as_the_demo_learns(cli, tmp_path):
+    printed = cli("demo", "--steps", 400_000, "--out", "demo")
+    assert "report.html" in printed
+    assert "tensorboard --logdir demo" in printed
+    curves = scalars(tmp_path / "demo" / "train" / "tensorboard")
+    first, last = ({tag: values[i, 1] for tag, values in curves.items()} for i in (0, -1))
+    assert first["si/mean"] < 0.05 < 0.5 < last["si/mean"]
+    assert first["episode/loss_rate"] > 0.5 > 0.01 > last["episode/loss_rate"]
+    assert last["si/mean_log"] > first["si/mean_log"]
+    assert last["episode/reward"] > first["episode/reward"]
+    assert last["episode/dv_mps"] < first["episode/dv_mps"]
+    results = json.loads((tmp_path / "demo" / "evaluate" / "summary.json").read_text())["results"]
+    assert [result["shift"] for result in results] == [{"initial_cov": scale} for scale in (1, 3, 5)]
+
+
+def test_an_interrupt_leaves_a_policy_and_resume_finishes(cli, tmp_path):
+    def interrupt(steps, means):
+        if steps > 2000:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        train(recipe_for(steps=4096, num_envs=16, seed=3), tmp_path / "run", progress=interrupt)
+    early = load_policy(tmp_path / "run")
+    assert early.training["steps_done"] == 2048
+    assert "--resume or --overwrite" in cli("train", "--out", "run", status=1)
+    assert "seed was 3 and is now 4" in cli("train", "--out", "run", "--resume", "--seed", 4, status=1)
+    cli("train", "--out", "run", "--resume")
+    late = load_policy(tmp_path / "run")
+    assert late.training["steps_done"] == 4096
+    assert np.corrcoef(early.network.weights[0].ravel(), late.network.weights[0].ravel())[0, 1] > 0.9
+    assert scalars(tmp_path / "run" / "tensorboard")["si/mean"][-1, 0] == 4096
+
+
+def test_a_seed_trains_the_same_policy_alone_and_on_workers(cli, tmp_path):
+    small = "--steps", 1024, "--num-envs", 16
+    cli("train", "pi3", *small, "--seed", "1,2", "--workers", 2, "--out", "many")
+    cli("train", "pi3", *small, "--seed", 2, "--out", "one")
+    first, second, alone = (
+        load_policy(tmp_path / run)([*PROBE, 0.5]) for run in ("many/seeds/1", "many/seeds/2", "one")
+    )
+    assert second.tolist() == alone.tolist() != first.tolist()
+
+
+def test_sac_trains_and_resumes_on_an_orbit_of_the_users_choice(cli, tmp_path):
+    printed = cli("orbit", "--system", "earth-moon", "--point", "L1", "--amplitude-km", 15000, "--out", "orbit")
+    assert "15,000 km" in printed
+    cli("train", "pi1", "--scenario", "orbit/scenario.toml", "--algorithm", "sac", "--steps", 2400, "--out", "run")
+    before = load_policy(tmp_path / "run")(PROBE)
+    cli("train", "--resume", "--out", "run")
+    np.testing.assert_array_equal(load_policy(tmp_path / "run")(PROBE), before)
+    assert load_policy(tmp_path / "run").scenario.system.name == "earth-moon"
+
+
+def test_the_callback_averages_all_episodes_of_a_users_script(tmp_path):
+    env = VectorSIWrapper(gym.make_vec("HaloStationkeeping-v0", 8))
+    model = PPO("MlpPolicy", VecNormalize(VecMonitor(SB3VecEnv(env), info_keywords=("log_si",))), n_steps=32, seed=0)
+    model.set_logger(configure(str(tmp_path), ["tensorboard"]))
+    model.learn(256, SICallback())
+    logged, episodes = scalars(tmp_path), model.ep_info_buffer
+    assert len(episodes) > 16
+    assert logged["si/mean_log"][0, 1] == pytest.approx(np.mean([episode["log_si"] for episode in episodes]), rel=1e-5)
+    assert logged["episode/reward"][0, 1] == pytest.approx(np.mean([episode["r"] for episode in episodes]), rel=1e-5)

@@ -1,0 +1,45 @@
+import numpy as np
+import pytest
+
+from competency import LinearGaussianModel, score
+from competency.alarm import calibrated_thresholds
+
+WHITE = LinearGaussianModel(0, np.zeros((3, 1)), np.eye(3), 0, 1)
+
+
+def noise(episodes, rows):
+    return np.random.default_rng(0).normal(size=(episodes, rows, 3))
+
+
+def test_watching_every_step_keeps_the_false_alarm_rate_where_si_does_not():
+    found = score(WHITE, noise(4000, 100), false_alarm=0.05)
+    assert found.alarm[:, -1].mean() < 0.05
+    assert (found.si < 0.05).any(axis=1).mean() > 0.2
+
+
+@pytest.mark.parametrize("fault", ["scale", "bias", "correlation"])
+def test_a_late_fault_is_caught_and_the_alarm_stays_on(fault):
+    y = noise(100, 1200)
+    for k in range(1000, 1100):
+        correlated = 0.7 * y[:, k - 1] + np.sqrt(0.51) * y[:, k]
+        y[:, k] = {"scale": 1.5 * y[:, k], "bias": y[:, k] + [0, 0.9, 0], "correlation": correlated}[fault]
+    alarm = score(WHITE, y, false_alarm=0.01).alarm
+    assert alarm[:, 999].mean() < 0.04
+    assert alarm[:, 1100].mean() > 0.95
+    assert (np.diff(alarm.astype(int)) >= 0).all()
+
+
+def test_calibration_holds_its_rate_over_two_heavy_tailed_streams():
+    rng = np.random.default_rng(1)
+    # Each stream's chance of passing t is 1/t, so the true rate of any thresholds is known.
+    rates = [1 - np.prod(1 - 1 / calibrated_thresholds(1 / rng.random((2, 3000)), 0.02)) for _ in range(200)]
+    assert np.mean(np.array(rates) <= 0.02) > 0.85
+    assert np.mean(rates) > 0.014
+
+
+def test_too_few_episodes_or_a_bad_rate_is_named():
+    with pytest.raises(ValueError, match="calibrate on at least 240"):
+        calibrated_thresholds(np.zeros((1, 100)), 0.01)
+    assert calibrated_thresholds(np.arange(240.0)[None], 0.01) == 239
+    with pytest.raises(ValueError, match="between 0 and 1"):
+        score(WHITE, noise(1, 1), false_alarm=1.5)

@@ -1,0 +1,57 @@
+from pathlib import Path
+
+import pytest
+
+from agents.cli import main
+
+ROOT = Path(__file__).parents[1]
+
+
+@pytest.fixture(scope="session")
+def shared():
+    folder = ROOT.parent / "shared" / "data"
+    if not folder.is_dir():
+        pytest.skip("the public JPL data is not beside this checkout")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def samples():
+    return ROOT / "tests" / "samples"
+
+
+@pytest.fixture
+def cli(capsys, tmp_path, monkeypatch):
+    """Run the command line in an empty folder, check its exit status, and return all that it printed."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments, status=0):
+        with pytest.raises(SystemExit) as stop:
+            main([str(argument) for argument in arguments])
+        printed = "".join(capsys.readouterr())
+        assert stop.value.code == status, printed
+        return printed
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def resavings():
+    """Ways in which people save a comma-separated text, each a function from text to bytes."""
+
+    def each_line(change):
+        return lambda text: "\n".join(line if line[:1] in "#" else change(line) for line in text.split("\n")).encode()
+
+    return {
+        "bom": lambda text: text.encode("utf-8-sig"),
+        "utf-16": lambda text: text.encode("utf-16"),
+        "utf-16 without a mark": lambda text: text.encode("utf-16-be"),
+        "crlf": lambda text: text.replace("\n", "\r\n").encode(),
+        "semicolons": each_line(lambda line: line.replace(",", ";").replace(".", ",")),
+        "tabs": each_line(lambda line: line.replace(",", "\t")),
+        "title": lambda text: ("Flight 7, exported 3.1.2026\n\n" + text).encode(),
+        "legacy title": lambda text: ("Übersicht\n" + text).encode("cp1252"),
+        "empty rows": lambda text: text.replace("\n", "\n\n,,,\n").encode(),
+        "upper case": lambda text: text.upper().encode(),
+        "column order": each_line(lambda line: ",".join(line.split(",")[::-1])),
+    }

@@ -1,0 +1,110 @@
+import gymnasium as gym
+import numpy as np
+import pytest
+from scipy import stats
+
+from agents import load_policy
+from competency import SIWrapper, score
+from cr3bp_env import competency_model, load_scenario, simulate
+from cr3bp_env.scenario_files import scenario_names
+from scripts.measures import measure
+
+
+def test_si_that_expects_pi2_is_centred_and_falls_as_the_start_widens():
+    runs = [measure("pi2", 2000, {"initial_cov": scale}) for scale in (1, 3, 5)]
+    one, three, five = (run["si"].mean() for run in runs)
+    assert 0.45 < one < 0.55
+    assert one - 0.05 > three > five + 0.05
+    assert runs[0]["lost"].mean() <= 0.001
+    assert runs[2]["lost"].mean() <= 0.05
+    assert runs[0]["dv_mps"].mean() <= 0.23
+    assert runs[0]["mean_deviation_km"].mean() < 150
+
+
+def test_si_that_expects_any_controller_tells_holding_from_drifting():
+    pi2, lqr, coast = (measure(policy, 500, expect="any")["si"].mean() for policy in ("pi2", "lqr", "coast"))
+    assert min(pi2, lqr) > 0.5
+    assert coast < 0.05
+    assert measure("lqr", 200, expect="pi2")["si"].mean() < 0.05
+
+
+@pytest.mark.parametrize("scenario", scenario_names())
+@pytest.mark.parametrize("policy", ["pi2", "lqr"])
+def test_every_scenario_is_held_and_calibrated(scenario, policy):
+    run = measure(policy, 2000, scenario=scenario)
+    assert run["lost"].mean() <= 0.01
+    assert 0.44 < run["si"].mean() < 0.56
+
+
+@pytest.mark.parametrize(
+    ("policy", "scenario", "periods"),
+    [
+        ("pi2", "sun-earth-l2", 1),
+        ("coast", "sun-earth-l2", 1),
+        ("lqr", "sun-earth-l2", 20),
+        ("lqr", "earth-moon-nrho", 5),
+        ("coast", "earth-moon-l2", 1),
+    ],
+)
+def test_commanded_is_uniform_for_any_policy_and_length(policy, scenario, periods):
+    task = load_scenario(scenario, periods=periods)
+    model, pilot, episodes = competency_model(task, "commanded"), load_policy(policy, task), 1000 // periods
+
+    def final(shift):
+        flights = simulate(pilot, episodes, task, shift)
+        return score(model, flights.measurements, flights.controls).si[:, -1]
+
+    assert stats.kstest(final(None), "uniform").pvalue > 0.01
+    assert final({"sensor_cov": 2}).mean() < 0.01
+
+
+@pytest.mark.parametrize("policy", ["pi2", "lqr"])
+@pytest.mark.parametrize("expect", ["self", "any"])
+def test_false_alarms_are_as_rare_as_asked(policy, expect):
+    assert 0.002 < measure(policy, 10_000, expect=expect, seed=1)["alarm"].mean() <= 0.013
+
+
+def test_half_thrust_raises_the_alarm_after_its_onset():
+    run = measure("pi2", 1000, {"thrust_gain": 0.5, "onset": 7})
+    assert run["alarm"].mean() >= 0.9
+    assert np.mean(run["alarm_day"] < 90) < 0.02
+
+
+@pytest.mark.parametrize(
+    ("shift", "cause"),
+    [
+        ({"initial_cov": 25}, "initial state"),
+        ({"sensor_cov": 4}, "sensor"),
+        ({"sensor_bias": 3, "dropout": 0.2}, "sensor"),
+        ({"thrust_noise_mps": 0.02}, "thruster"),
+        ({"thrust_gain": 0.5}, "thruster"),
+        ({"thrust_misalignment_deg": 45}, "thruster"),
+        ({"acceleration_mps2": 3e-8}, "dynamics"),
+    ],
+)
+def test_the_cause_of_a_severe_fault_is_named(shift, cause):
+    run = measure("pi2", 60, {**shift, "onset": "random"}, diagnose=True)
+    assert np.mean(run["cause"][run["alarm"] > 0] == cause) > 0.85
+
+
+def test_a_late_fault_of_a_long_flight_is_named():
+    run = measure("lqr", 30, {"sensor_cov": 4, "onset": 33}, diagnose=True, periods=3)
+    assert np.mean(run["cause"] == "sensor") > 0.9
+
+
+@pytest.mark.parametrize("expected", ["pi2", None])
+def test_the_wrapper_blames_a_policy_that_stops_burning(expected):
+    env = SIWrapper(gym.make("HaloStationkeeping-v0"), policy=expected and load_policy(expected))
+    info = env.reset(seed=0)[1]
+    assert env.cause() == "unclear"
+    while not info["alarm"]:
+        info = env.step(np.zeros(3))[4]
+    assert not info["lost"]
+    assert env.cause() == "policy"
+
+
+def test_a_policy_for_single_observations_gives_the_same_model():
+    lqr, scenario = load_policy("lqr"), load_scenario(burns_per_period=15)
+    with pytest.warns(UserWarning, match="once per row"):
+        flights = simulate(lambda observation: lqr(observation.reshape(8)), 3, scenario)
+    np.testing.assert_array_equal(flights.states, simulate(lqr, 3, scenario).states)
