@@ -192,7 +192,7 @@ def _write_events(folder: Path, cells: Sequence[Cell], results: Sequence[dict[st
 def _export_logs(folder: Path, cell: Cell, settings: Settings) -> None:
     mission, notes = mission_of(cell.scenario), {"model": settings.model}
     if settings.model == "reference" and cell.expected is not None:
-        notes["policy"] = cell.expected.name
+        notes["policy"] = cell.expected.name if cell.expected.frozen else "a Stable-Baselines3 model"
         if isinstance(cell.expected, NeuralPolicy) and not cell.expected.shipped and settings.export_logs:
             cell.expected.save(folder / POLICY_FILE, overwrite=True)
             notes["policy"] = POLICY_FILE

@@ -54,6 +54,7 @@ def write_evaluation_report(path: Path, summary: dict[str, Any], cells: Sequence
         days=scenario.steps * mission.arc_time * scenario.system.time_days,
         loss_km=mission.loss_radius * scenario.system.length_km,
         results=tables.results_table(summary),
+        cautions=tables.cautions(summary),
         paired=tables.paired_table(summary),
         alarms=tables.alarm_table(summary),
         envelope=tables.envelope_table(summary),

@@ -1,5 +1,6 @@
 """Training one recipe over several seeds, on the same workers as evaluation."""
 
+import threading
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -8,9 +9,13 @@ from agents.runs import open_run
 from agents.training import train
 from agents.workers import check_workers, run_jobs
 
+# Threads of one Dask worker would share torch's random state.
+_ONE_AT_A_TIME = threading.Lock()
+
 
 def _train_seed(job: tuple[Recipe, Path]) -> None:
-    train(*job, resume=True)  # so that a job whose worker died goes on from its checkpoint
+    with _ONE_AT_A_TIME:
+        train(*job, resume=True)  # so that a job whose worker died goes on from its checkpoint
 
 
 def train_seeds(

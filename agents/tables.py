@@ -20,6 +20,8 @@ def _mean(estimate: Estimate, sign: str = "") -> str:
     mean, low, high = estimate["mean"], estimate["low"], estimate["high"]
     if mean is None:
         return "–"
+    if 0 < mean < 1e-4 and (high or 0) < 1e-4 and not sign:
+        return "<0.0001"
     if low is None or high is None or high == low:
         return f"{mean:{sign}.4g}"
     half = max(high - mean, mean - low)
@@ -52,6 +54,16 @@ def results_table(summary: dict[str, Any]) -> Table:
         for result in summary["results"]
     ]
     return Table(f"Means and 95% intervals over {summary['settings']['episodes']:,} episodes each", headings, rows)
+
+
+def cautions(summary: dict[str, Any]) -> list[str]:
+    """Return a sentence for each policy whose calm SI could be mistaken for competence."""
+    failing = [r["policy"] for r in summary["results"] if r["lost"] > r["episodes"] / 2 and r["si"]["mean"] > 0.2]
+    return [
+        f"{policy} loses most episodes and is not surprising, because that is what this model expects of it. "
+        "--model reference --expect any asks whether it is competent."
+        for policy in dict.fromkeys(failing)
+    ]
 
 
 def paired_table(summary: dict[str, Any]) -> Table:

@@ -161,8 +161,10 @@ class _Tracker:
         usual = float(np.linalg.norm([self._noise * np.sqrt(gap / DAY_S), self._missed, _TABLE_SIGMA[3]]))
         if tail((dv / usual) ** 2, 3.0) >= _EVENT_SI:
             return "position_jump"
-        # A burn moves the position by its Δv times the time left.
-        return "maneuver" if jump <= 2 * dv * gap + _JOIN_KM else "unexplained"
+        # A burn moves the position by its Δv times the time left, and gravity's gradient adds a little.
+        if jump <= 1.5 * dv * gap + 10 * _TABLE_SIGMA[0]:
+            return "maneuver"
+        return "position_jump" if jump <= _JOIN_KM else "unexplained"
 
     def _impulse(self, row: int, estimate: Array) -> float:
         """Fly on from one row and back from the next, and return the Δv where the two paths come closest."""

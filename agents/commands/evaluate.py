@@ -89,4 +89,6 @@ def evaluate_and_show(policies: list[Any], folder: Path, **settings: Any) -> Non
         raise
     for table in tables.results_table, tables.paired_table, tables.alarm_table, tables.envelope_table:
         show(table(summary))
+    for caution in tables.cautions(summary):
+        say(f"\n{caution}")
     say(f"\nReport:      {folder / 'report.html'}")

@@ -50,7 +50,7 @@ def score_flight_log(
     for panel in (index, logarithm) if alarm_day is not None else ():
         panel.axvline(alarm_day, color=colour(1), ls="--", label="alarm")
     index.set(ylabel="SI", ylim=(-0.02, 1.02))
-    logarithm.set(xlabel="Days", ylabel="log SI", yscale="symlog")
+    logarithm.set(xlabel="Days", ylabel="log SI", yscale="symlog" if scores.log_si.min() < -200 else "linear")
     figure.legend(*index.get_legend_handles_labels(), loc="outside upper right", ncols=3, frameon=False)
 
     expects = {

@@ -92,6 +92,6 @@ def gps(out: Output) -> Iterator[Claim]:
     for i, si in enumerate(exact):
         axes[2].plot(np.arange(_FIXES) + 1, si, color=colour(i), label=f"record {i + 1}")
     axes[2].set(title="Closed form", xlabel="GPS fixes")
-    axes[2].legend(frameon=False)
+    axes[2].legend(frameon=False, loc="lower center", ncols=3, fontsize=8)
     axes[0].set(ylabel="SI", ylim=(0, 1.02))
     out.figure("gps", figure)

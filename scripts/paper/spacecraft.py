@@ -153,11 +153,11 @@ def two_runs() -> Figure:
     ]
     runs = (
         (flown("pi2", "reference", 1), "nominal"),
-        (flown("pi2", "reference", 1, missed_burns=1, onset=1), "thruster fails on day 12"),
+        (flown("pi2", "reference", 1, missed_burns=1), "dead thruster"),
     )
     steered = [(run.states[0], index[0], label) for (run, index), label in runs]
     for row, (title, pair, factor) in enumerate(
-        (("ballistic, no control", drifting, 1), ("reference, pi2", steered, 10))
+        (("ballistic, no control", drifting, 1), ("reference, pi2", steered, 3))
     ):
         paths, index = axes[2 * row : 2 * row + 2]
         draw_trajectories(
