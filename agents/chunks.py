@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from agents.policies import Policy
 from competency import Model
 from competency.compiled import Array, Indices
-from competency.scoring import CHI2, DOF, LOG_SI, SI, Scorer, fired
+from competency.scoring import ALARM, CHI2, DOF, LOG_SI, SI, Scorer
 from cr3bp_env import Flights, Scenario, Shift
 from cr3bp_env.diagnosis import CAUSES, likely_causes
 from cr3bp_env.flights import fly, pilot_of, record
@@ -66,13 +66,12 @@ def fly_chunk(chunk: Chunk) -> Columns:
     sums = np.zeros((len(sampled), len(CURVES)))
     si_counts = np.zeros((len(sampled), SI_BINS), dtype=np.int32)
     deviation_counts = np.zeros((len(sampled), len(DEVIATION_EDGES) - 1), dtype=np.int32)
-    scorer, pilot = Scorer(chunk.model, count), pilot_of(chunk.policy, chunk.scenario)
+    scorer, pilot = Scorer(chunk.model, count, thresholds=chunk.thresholds), pilot_of(chunk.policy, chunk.scenario)
 
     for step, (simulator, slots, moved) in enumerate(fly(chunk.scenario, chunk.shift, pilot, chunk.seed, episodes)):  # noqa: B007
-        reading = scorer.update(slots, moved.measurements, moved.control[:, None])
-        for key, place in ("si", SI), ("log_si", LOG_SI), ("chi2", CHI2), ("dof", DOF):
-            now[key][slots] = reading.values[:, 0, place]
-        now["alarm"][slots] = fired(reading.evidence, chunk.thresholds)[:, 0]
+        reading = scorer.update(slots, moved.measurements, moved.control[:, None])[0]
+        for key, place in ("si", SI), ("log_si", LOG_SI), ("chi2", CHI2), ("dof", DOF), ("alarm", ALARM):
+            now[key][slots] = reading[:, 0, place]
         now["lost"][slots], now["deviation_km"][slots] = moved.lost, moved.deviation_km
         now["reward"][slots] += moved.reward
         now["dv_mps"][slots] += moved.dv_mps

@@ -66,7 +66,7 @@ def _named(name: str, scenario: Scenario) -> Policy:
     if name not in RECIPES:
         return baseline(name, scenario)
     problem = f'no {name} ships for scenario "{scenario.name}"; train one with `halo-si train {name} --scenario ...`'
-    for path in sorted(SHIPPED.glob(f"*/{name}.npz")):
+    for path in sorted(SHIPPED.glob(f"*/{name}.npz"), key=lambda path: (path.parent.name != scenario.name, path)):
         policy = NeuralPolicy.load(path)
         try:
             policy.check_scenario(scenario)

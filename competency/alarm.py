@@ -11,7 +11,7 @@ import math
 import numpy as np
 from scipy.special import bdtr
 
-from competency.compiled import Array, Indices, kernel, spread
+from competency.compiled import Array, inner
 
 _VARIANCES = (1.5, 3.0, 12.0)  # of all channels together
 _CHANNEL_VARIANCE = 9.0
@@ -23,92 +23,72 @@ _LOG_VARIANCES = tuple(math.log(variance) for variance in _VARIANCES)
 _LOG_LEFT = tuple(math.log(1 - rho**2) for rho in _CORRELATIONS)
 # The prior's share for row 0, the only row in which a wrong initial state shows.
 _FIRST_ROW = 0.2
-_DEFAULT_ROWS = 100
+TYPICAL_ROWS = 100  # for a model with no length of its own
 
 
-class Evidence:
-    """The highest evidence so far against one model, for each episode of a batch.
+def memory_size(size: int) -> int:
+    """Return how many values `watch` keeps for one episode of measurements with ``size`` components."""
+    return 1 + size + _JOINT_TESTS + _CHANNEL_TESTS * size
+
+
+@inner
+def _extend(memory: Array, test: int, fresh: float, ratio: float) -> float:
+    """Add a log-likelihood ratio to one CUSUM, which starts again if a fault at this row is likelier."""
+    total = (memory[test] if memory[test] > fresh else fresh) + ratio
+    memory[test] = total
+    return total
+
+
+@inner
+def watch(memory: Array, z: Array, first: int, typical: float, peaks: Array) -> None:
+    """Add one episode's innovations (m, p), from row ``first``, and write the highest evidence so far.
 
     Args:
-        rows: The typical length of an episode. Half of the prior on the fault's row lies before it.
+        memory: The peak, the previous innovation, and each test's CUSUM.
+        typical: An episode's typical length. Half of the prior on the fault's row lies before it.
+        peaks: Gets the peak after each of the last ``len(peaks)`` rows.
     """
-
-    def __init__(self, batch: int, size: int, rows: int | None) -> None:
-        self._rows = float(rows or _DEFAULT_ROWS)
-        self._cusum = np.zeros((batch, _JOINT_TESTS + _CHANNEL_TESTS * size))
-        self._previous = np.zeros((batch, size))
-        self.peak = np.zeros(batch)
-
-    def update(self, slots: Indices, rows: Indices, z: Array, peaks: Array) -> None:
-        """Add innovations (b, m, p), and write the peak after each of the last rows into ``peaks`` (b, ≤ m)."""
-        state = self._cusum, self._previous, self.peak
-        spread(_update, len(z), 0.1 * z.shape[1], self._rows, *state, slots, rows, z, peaks)
-
-
-@kernel
-def _update(
-    start: int,
-    stop: int,
-    typical: float,
-    cusum: Array,
-    previous: Array,
-    peak: Array,
-    slots: Indices,
-    rows: Indices,
-    z: Array,
-    peaks: Array,
-) -> None:
-    count, p = z.shape[1:]
+    count, p = z.shape
     # Half of the prior goes to the joint tests, and half to the single-channel ones.
     joint_prior, channel_prior = math.log(0.5 / _JOINT_TESTS), math.log(0.5 / (_CHANNEL_TESTS * p))
-    ratio = np.empty(cusum.shape[1])
-    for b in range(start, stop):
-        s = slots[b]
-        for m in range(count):
-            k = rows[b] + m
-            if k == 0:
-                prior = math.log(_FIRST_ROW)
-                peak[s] = -math.inf
-                for i in range(p):
-                    previous[s, i] = 0.0
-                for t in range(len(ratio)):
-                    cusum[s, t] = -math.inf
-            else:
-                prior = math.log((1 - _FIRST_ROW) * typical / ((k + typical - 1) * (k + typical)))
+    for m in range(count):
+        k = first + m
+        if k == 0:
+            prior = math.log(_FIRST_ROW)
+            for i in range(len(memory)):
+                memory[i] = 0.0 if 1 <= i <= p else -math.inf
+        else:
+            prior = math.log((1 - _FIRST_ROW) * typical / ((k + typical - 1) * (k + typical)))
 
-            seen = square = cross = before = 0.0
-            for i in range(p):
-                value = z[b, m, i]
-                present = 0.0 if math.isnan(value) else 1.0
-                value = min(max(value, -1e100), 1e100) if present else 0.0
-                seen += present
-                square += value * value
-                cross += value * previous[s, i]
-                before += present * previous[s, i] ** 2
-                previous[s, i] = value
-                t = _JOINT_TESTS + _CHANNEL_TESTS * i
-                for j in range(len(_BIASES)):
-                    ratio[t + j] = _BIASES[j] * (value - 0.5 * present * _BIASES[j])
-                ratio[t + len(_BIASES)] = 0.5 * (
-                    (1 - 1 / _CHANNEL_VARIANCE) * value * value - present * math.log(_CHANNEL_VARIANCE)
-                )
-            for j in range(len(_VARIANCES)):
-                ratio[j] = 0.5 * ((1 - 1 / _VARIANCES[j]) * square - seen * _LOG_VARIANCES[j])
-            for j in range(len(_CORRELATIONS)):
-                rho = _CORRELATIONS[j]
-                left = (square - 2 * rho * cross + rho * rho * before) / (1 - rho * rho)
-                ratio[len(_VARIANCES) + j] = 0.5 * (square - left - seen * _LOG_LEFT[j]) if k else 0.0
+        best, test, fresh = memory[0], 1 + p, prior + channel_prior
+        seen = square = cross = before = 0.0
+        for i in range(p):
+            present = 0.0 if math.isnan(z[m, i]) else 1.0
+            value = min(max(z[m, i], -1e100), 1e100) if present else 0.0
+            seen += present
+            square += value * value
+            cross += value * memory[1 + i]
+            before += present * memory[1 + i] ** 2
+            memory[1 + i] = value
+            for j in range(len(_BIASES)):
+                ratio = _BIASES[j] * (value - 0.5 * present * _BIASES[j])
+                best = max(best, _extend(memory, test + j, fresh, ratio))
+            ratio = 0.5 * ((1 - 1 / _CHANNEL_VARIANCE) * value * value - present * math.log(_CHANNEL_VARIANCE))
+            best = max(best, _extend(memory, test + len(_BIASES), fresh, ratio))
+            test += _CHANNEL_TESTS
 
-            best = peak[s]
-            for t in range(len(ratio)):
-                fresh = prior + (joint_prior if t < _JOINT_TESTS else channel_prior)
-                total = (cusum[s, t] if cusum[s, t] > fresh else fresh) + ratio[t]
-                cusum[s, t] = total
-                if total > best:
-                    best = total
-            peak[s] = best
-            if count - m <= peaks.shape[1]:
-                peaks[b, m - count] = best
+        fresh = prior + joint_prior
+        for j in range(len(_VARIANCES)):
+            ratio = 0.5 * ((1 - 1 / _VARIANCES[j]) * square - seen * _LOG_VARIANCES[j])
+            best = max(best, _extend(memory, test + j, fresh, ratio))
+        for j in range(len(_CORRELATIONS)):
+            rho = _CORRELATIONS[j]
+            left = (square - 2 * rho * cross + rho * rho * before) / (1 - rho * rho)
+            ratio = 0.5 * (square - left - seen * _LOG_LEFT[j]) if k else 0.0
+            best = max(best, _extend(memory, test + len(_VARIANCES) + j, fresh, ratio))
+        memory[0] = best
+        if count - m <= len(peaks):
+            peaks[m - count] = best
 
 
 def calibrated_thresholds(peaks: Array, false_alarm: float) -> Array:

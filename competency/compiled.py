@@ -6,14 +6,18 @@ the number of threads.
 """
 
 import os
+import sys
+import zlib
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
 import numpy as np
+from numba.extending import register_jitable
 from numpy.typing import ArrayLike, NDArray
 
 Array = NDArray[np.float64]
@@ -26,13 +30,32 @@ _SMALLEST_SHARE_US = 400.0
 _threads: int = numba.config.NUMBA_NUM_THREADS
 
 
+@cache
+def _imported_code(module: str) -> int:
+    """Return a checksum of our files that a module imports from.
+
+    A kernel takes in the code of those that it calls, and numba only watches the kernel's own file. With this in
+    its cache name, a change to another file cannot leave stale machine code behind.
+    """
+    origins = {str(getattr(value, "__module__", "")) for value in vars(sys.modules[module]).values()}
+    ours = sorted(name for name in origins if name.startswith(("competency.", "cr3bp_env.")))
+    return zlib.crc32(b"".join(Path(str(sys.modules[name].__file__)).read_bytes() for name in ours))
+
+
 def kernel(function: Function) -> Function:
     """Compile ``function`` on first use, and cache it on disk if any cache folder is writable."""
-    options = {"nogil": True, "error_model": "numpy"}
+    function.__qualname__ += f"_{_imported_code(function.__module__):08x}"
+    settings = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     try:
-        return numba.njit(function, cache=True, **options)
+        return numba.njit(function, cache=True, **settings)
     except RuntimeError:
-        return numba.njit(function, **options)
+        return numba.njit(function, **settings)
+
+
+def inner(function: Function) -> Function:
+    """Like `kernel`, for a function that only kernels call. With no entry from Python it compiles faster."""
+    register_jitable(error_model="numpy", no_cfunc_wrapper=True)(function)
+    return function
 
 
 def packed(values: ArrayLike) -> Array:

@@ -8,7 +8,7 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from competency.compiled import Array, kernel, packed
+from competency.compiled import Array, inner, kernel, packed
 
 _ROUNDING = 1e-10
 # A component is determined by the earlier ones when this little of its spread is left.
@@ -78,7 +78,7 @@ def triangularize(work: Array, rows: int, columns: int) -> None:
             work[i, j] = 0.0
 
 
-@kernel
+@inner
 def condition(work: Array, columns: int, y: Array, whitener: Array, gain: Array, factor: Array) -> bool:
     """Condition a Gaussian state on the components of a measurement that are not NaN.
 

@@ -9,7 +9,7 @@ import numpy as np
 from competency.compiled import Array
 from competency.factors import finite
 from competency.fitted import Basis, FittedModel, Predictor
-from competency.scoring import Scorer
+from competency.scoring import EVIDENCE, Scorer
 
 _FEWEST_EPISODES = 20
 _MOST_TRANSITIONS = 30_000
@@ -202,6 +202,7 @@ def _peaks(model: FittedModel, episodes: Sequence[Rollout]) -> Array:
     for length in np.unique(lengths):
         group = np.flatnonzero(lengths == length)
         y, u = (np.array(part) for part in zip(*(episodes[i] for i in group.tolist()), strict=True))
-        reading = Scorer(model, len(group)).update(np.arange(len(group)), y, np.pad(u, [(0, 0), (1, 0), (0, 0)]))
-        peaks[group] = reading.evidence[0, :, 0]
+        scorer = Scorer(model, len(group), thresholds=np.zeros(1))
+        reading, _ = scorer.update(np.arange(len(group)), y, np.pad(u, [(0, 0), (1, 0), (0, 0)]))
+        peaks[group] = reading[:, 0, EVIDENCE]
     return peaks

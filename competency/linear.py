@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from competency.compiled import Array, Indices, Mask, kernel, spread
+from competency.compiled import Array, Indices, Mask, inner, kernel, spread
 from competency.factors import condition, finite, square_root
 from competency.model import Model
 
@@ -168,14 +168,14 @@ class LinearFilter:
         return z
 
 
-@kernel
+@inner
 def _scratch(matrices: tuple[Array, ...]) -> Array:
     n, r = matrices[4].shape[1:]
     p = matrices[5].shape[1]
     return np.empty((p + n, 2 * p + n + r))
 
 
-@kernel
+@inner
 def _covariance_step(
     matrices: tuple[Array, ...], k: int, y: Array, whitener: Array, gain: Array, factor: Array, work: Array
 ) -> bool:

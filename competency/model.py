@@ -50,11 +50,15 @@ class Model(ABC):
     def start(self, batch: int) -> Filter:
         """Return a filter with ``batch`` slots."""
 
+    @property
+    def streams(self) -> int:
+        """How many series of innovations the alarm watches."""
+        return 1 if self.witness is None else 2
+
     def thresholds(self, false_alarm: float) -> Array:
         """Return the evidence, in nats, above which the alarm fires: for this model, then its witness."""
         if not 0 < false_alarm < 1:
             raise ValueError(f"false_alarm is a probability per episode between 0 and 1, got {false_alarm}")
         if self.calibration is not None:
             return self.calibration(false_alarm)
-        streams = 1 if self.witness is None else 2
-        return np.full(streams, np.log(streams / false_alarm))
+        return np.full(self.streams, np.log(self.streams / false_alarm))

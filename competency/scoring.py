@@ -6,121 +6,122 @@ innovations, so the exact index costs constant time and memory per measurement.
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from competency.alarm import Evidence
-from competency.compiled import Array, Indices, Mask, kernel, packed, spread
+from competency.alarm import TYPICAL_ROWS, memory_size, watch
+from competency.compiled import Array, Indices, Mask, inner, kernel, packed, spread
 from competency.factors import finite
 from competency.index import log_tail, tail
 from competency.model import Model
 
 WINDOW = 14
-SI, LOG_SI, CHI2, DOF, SI_WINDOW, SHARE = range(6)
-
-
-class Reading(NamedTuple):
-    """What `Scorer.update` found, for b episodes and r reported rows.
-
-    Attributes:
-        values: (b, r, 5 + p), indexed by `SI`, `LOG_SI`, `CHI2`, `DOF`, `SI_WINDOW` and ``SHARE:``.
-        evidence: The alarm's highest evidence so far from the model and its witness, (streams, b, r).
-        innovations: (b, m, p).
-    """
-
-    values: Array
-    evidence: Array
-    innovations: Array
+# The columns of a reading. The alarm's highest evidence takes two: from the model, then from its witness.
+SI, LOG_SI, CHI2, DOF, SI_WINDOW, ALARM, EVIDENCE, _, SHARE = range(9)
 
 
 class Scorer:
     """Scores a batch of episodes that may each be at a different row.
 
     Args:
-        window: Rows in the windowed SI.
-        watch: Whether to gather evidence for the alarm.
+        window: Rows in the windowed SI. None saves its time and leaves it NaN.
+        thresholds: The alarm's, from `Model.thresholds`. None saves its time and leaves it off.
     """
 
-    def __init__(self, model: Model, batch: int, window: int = WINDOW, watch: bool = True) -> None:
-        if not isinstance(window, int | np.integer) or window < 1:
+    def __init__(self, model: Model, batch: int, window: int | None = None, thresholds: Array | None = None) -> None:
+        if window is not None and not (isinstance(window, int | np.integer) and window >= 1):
             raise ValueError(f"window must be a whole number of measurements, at least 1; got {window!r}")
-        self.model = model
-        self._filter = model.start(batch)
-        self._witness = model.witness.start(batch) if watch and model.witness is not None else None
-        streams = watch + (self._witness is not None)
-        self._evidence = [Evidence(batch, model.size, model.rows) for _ in range(streams)]
+        self.model, self._filter = model, model.start(batch)
+        self._witness = None if thresholds is None or model.witness is None else model.witness.start(batch)
+        self._thresholds = np.zeros(0) if thresholds is None else thresholds
+        self._typical = float(model.rows or TYPICAL_ROWS)
         self._row = np.zeros(batch, dtype=np.int64)
         self._totals = np.zeros((batch, model.size + 1))
-        self._recent = np.zeros((batch, window, 2))
+        self._recent = np.zeros((batch, window or 0, 2))
+        self._memory = np.zeros((batch, len(self._thresholds), memory_size(model.size)))
 
     def reset(self, slots: Indices) -> None:
         """Make the next measurement of these episodes their first."""
         self._row[slots] = 0
 
-    def update(self, slots: Indices, y: Array, u: Array, every_row: bool = False) -> Reading:
-        """Score new measurements, shaped as in `Filter.whiten`, and report the last row or every one."""
+    def update(self, slots: Indices, y: Array, u: Array, every_row: bool = False) -> tuple[Array, Array]:
+        """Score new measurements, shaped as in `Filter.whiten`.
+
+        Returns:
+            A reading (b, 1 or m, SHARE + p) of the last row or of every one, and the innovations (b, m, p).
+        """
         batch, count, size = y.shape
         rows = self._row[slots]
         if self.model.rows is not None and batch:
-            check_length(self.model, count + int(rows[0] if batch == 1 else rows.max()))
+            check_length(self.model, count + (rows.item() if batch == 1 else int(rows.max())))
         z = self._filter.whiten(slots, rows, y, u)
-        reported = count if every_row else 1
-        values = np.empty((batch, reported, SHARE + size))
-        state = self._row, self._totals, self._recent
-        spread(_accumulate, batch, 0.5 * reported, *state, slots, z, values)
-        evidence = np.empty((len(self._evidence), batch, reported))
-        if self._evidence:
-            self._evidence[0].update(slots, rows, z, evidence[0])
-        if self._witness is not None:
-            self._evidence[1].update(slots, rows, self._witness.whiten(slots, rows, y, u), evidence[1])
-        return Reading(values, evidence, z)
+        witnessed = z if self._witness is None else self._witness.whiten(slots, rows, y, u)
+        reading = np.empty((batch, count if every_row else 1, SHARE + size))
+        state = self._row, self._totals, self._recent, self._memory, self._thresholds, self._typical
+        spread(_read, batch, 0.4 * reading.shape[1] + 0.1 * count, *state, slots, z, witnessed, reading)
+        return reading, z
 
 
 @kernel
-def _accumulate(
-    start: int, stop: int, row: Indices, totals: Array, recent: Array, slots: Indices, z: Array, out: Array
+def _read(
+    start: int,
+    stop: int,
+    row: Indices,
+    totals: Array,
+    recent: Array,
+    memory: Array,
+    thresholds: Array,
+    typical: float,
+    slots: Indices,
+    z: Array,
+    witnessed: Array,
+    out: Array,
 ) -> None:
-    count, p = z.shape[1:]
-    window = recent.shape[1]
     for b in range(start, stop):
         s = slots[b]
-        if row[s] == 0:
-            for i in range(p + 1):
-                totals[s, i] = 0.0
-        for m in range(count):
-            square = seen = 0.0
-            for i in range(p):
-                if not math.isnan(z[b, m, i]):
-                    totals[s, i] += z[b, m, i] ** 2
-                    square += z[b, m, i] ** 2
-                    seen += 1
-            totals[s, p] += seen
-            place = row[s] % window
-            recent[s, place, 0], recent[s, place, 1] = square, seen
-            row[s] += 1
-            if count - m > out.shape[1]:
-                continue
-            r = m - count + out.shape[1]
-            chi2 = square = seen = 0.0
-            for i in range(p):
-                chi2 += totals[s, i]
-            for i in range(min(row[s], window)):
-                square += recent[s, i, 0]
-                seen += recent[s, i, 1]
-            out[b, r, SI] = tail(chi2, totals[s, p])
-            out[b, r, LOG_SI] = log_tail(chi2, totals[s, p], out[b, r, SI])
-            out[b, r, CHI2], out[b, r, DOF] = chi2, totals[s, p]
-            out[b, r, SI_WINDOW] = tail(square, seen)
-            for i in range(p):
-                out[b, r, SHARE + i] = totals[s, i] / chi2 if 0 < chi2 < math.inf else 1 / p
+        _accumulate(totals[s], recent[s], z[b], row[s], out[b])
+        for stream in range(len(thresholds)):
+            watch(memory[s, stream], witnessed[b] if stream else z[b], row[s], typical, out[b, :, EVIDENCE + stream])
+            for r in range(out.shape[1]):
+                if out[b, r, EVIDENCE + stream] > thresholds[stream]:
+                    out[b, r, ALARM] = 1.0
+        row[s] += z.shape[1]
 
 
-def fired(evidence: Array, thresholds: Array) -> Mask:
-    """Return where the alarm has fired, (b, r), given a reading's evidence."""
-    above = evidence[0] > thresholds[0]
-    return above | (evidence[1] > thresholds[1]) if len(evidence) > 1 else above
+@inner
+def _accumulate(totals: Array, recent: Array, z: Array, first: int, out: Array) -> None:
+    """Add one episode's innovations to each channel's χ², the dof, and the ring of recent rows."""
+    count, p = z.shape
+    window = len(recent)
+    for i in range(p + 1 if first == 0 else 0):
+        totals[i] = 0.0
+    for m in range(count):
+        square = seen = 0.0
+        for i in range(p):
+            if not math.isnan(z[m, i]):
+                totals[i] += z[m, i] ** 2
+                square += z[m, i] ** 2
+                seen += 1
+        totals[p] += seen
+        if window:
+            recent[(first + m) % window, 0], recent[(first + m) % window, 1] = square, seen
+        r = m - count + len(out)
+        if r < 0:
+            continue
+        chi2 = square = seen = 0.0
+        for i in range(p):
+            chi2 += totals[i]
+        for i in range(min(first + m + 1, window)):
+            square += recent[i, 0]
+            seen += recent[i, 1]
+        out[r, SI] = tail(chi2, totals[p])
+        out[r, LOG_SI] = log_tail(chi2, totals[p], out[r, SI])
+        out[r, CHI2], out[r, DOF] = chi2, totals[p]
+        out[r, SI_WINDOW] = tail(square, seen) if window else math.nan
+        out[r, ALARM], out[r, EVIDENCE], out[r, EVIDENCE + 1] = 0.0, -math.inf, -math.inf
+        for i in range(p):
+            out[r, SHARE + i] = totals[i] / chi2 if 0 < chi2 < math.inf else 1 / p
 
 
 @dataclass(frozen=True)
@@ -154,14 +155,14 @@ def check_length(model: Model, rows: int) -> None:
         raise ValueError(f"the model describes {model.rows} measurements, but {rows} were asked of it")
 
 
-def control_size(model: Model, watch: bool) -> int:
+def control_size(model: Model, alarm: bool) -> int:
     """Return how many control components scoring needs, with or without the alarm."""
-    return max(model.control_size, model.witness.control_size if watch and model.witness else 0)
+    return max(model.control_size, model.witness.control_size if alarm and model.witness else 0)
 
 
-def aligned_controls(model: Model, controls: ArrayLike | None, batch: int, rows: int, watch: bool = False) -> Array:
+def aligned_controls(model: Model, controls: ArrayLike | None, batch: int, rows: int, alarm: bool = False) -> Array:
     """Return controls as (batch, rows, q), moved so that index k leads into row k."""
-    q = control_size(model, watch)
+    q = control_size(model, alarm)
     aligned = np.zeros((batch, rows, q))
     if q == 0 or rows < 2:
         return aligned
@@ -211,10 +212,9 @@ def score(
     pick = slice(None) if y.ndim == 3 else 0
     y = y if y.ndim == 3 else y[None]
     thresholds = None if false_alarm is None else model.thresholds(false_alarm)
-    watch = thresholds is not None
-    u = aligned_controls(model, controls, len(y), y.shape[1], watch=watch)
-    reading = Scorer(model, len(y), window, watch).update(np.arange(len(y)), y, u, every_row=True)
-    values = reading.values[pick]
+    u = aligned_controls(model, controls, len(y), y.shape[1], alarm=thresholds is not None)
+    reading, z = Scorer(model, len(y), window, thresholds).update(np.arange(len(y)), y, u, every_row=True)
+    values = reading[pick]
     return Scores(
         si=values[..., SI],
         log_si=values[..., LOG_SI],
@@ -222,6 +222,6 @@ def score(
         dof=values[..., DOF].astype(np.int64),
         si_window=values[..., SI_WINDOW],
         share=values[..., SHARE:],
-        innovations=reading.innovations[pick],
-        alarm=None if thresholds is None else fired(reading.evidence, thresholds)[pick],
+        innovations=z[pick],
+        alarm=None if thresholds is None else values[..., ALARM] > 0,
     )

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from competency.compiled import Array, Indices, kernel, packed, spread
+from competency.compiled import Array, Indices, inner, kernel, packed, spread
 from competency.factors import condition, finite, square_root, triangularize
 from competency.model import Model
 from competency.sigma import SigmaWeights, gather, place
@@ -150,7 +150,7 @@ class SigmaPointFilter:
         spread(_correct, len(slots), 1.5, self.mean, self.factor, slots, images, *terms, y, z)
 
 
-@kernel
+@inner
 def _add_noise(work: Array, columns: int, noise: Array, b: int, factor: Array) -> None:
     """Write the square factor of [work[:, :columns], noise[b]]."""
     n, r = noise.shape[1:]

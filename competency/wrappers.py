@@ -10,7 +10,7 @@ from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 
 from competency.compiled import Array, Indices, Mask, packed
 from competency.model import Model
-from competency.scoring import CHI2, DOF, LOG_SI, SHARE, SI, SI_WINDOW, WINDOW, Scorer, control_size, fired
+from competency.scoring import ALARM, CHI2, DOF, LOG_SI, SHARE, SI, SI_WINDOW, WINDOW, Scorer, control_size
 
 Info = dict[str, Any]
 Policy = Callable[[Any], Any]
@@ -56,16 +56,16 @@ def _model_of(env: gym.Env | VectorEnv, model: Model | str, policy: Policy | Non
 class _Monitor:
     """What both wrappers do: turn an environment's outputs into a reading of the scorer."""
 
-    def __init__(self, model: Model, batch: int, false_alarm: float | None, window: int) -> None:
-        self.model = model
+    def __init__(self, model: Model, batch: int, false_alarm: float | None, window: int | None) -> None:
+        self.model, self.window = model, window
         self.thresholds = None if false_alarm is None else model.thresholds(false_alarm)
-        self.scorer = Scorer(model, batch, window, watch=false_alarm is not None)
+        self.scorer = Scorer(model, batch, window, self.thresholds)
         self.control_size = control_size(model, false_alarm is not None)
 
     def reported(self, info: Info) -> bool:
         return "measurements" in info and not self.model.reads_observations
 
-    def read(self, slots: Indices, y: Any, u: Any | None) -> tuple[Array, Mask | None]:
+    def read(self, slots: Indices, y: Any, u: Any | None) -> Array:
         """Score ``y`` (b, m, p) after the controls ``u`` (b, q), or as the start of an episode if None."""
         y = packed(y)
         if y.ndim != 3 or y.shape[2] != self.model.size:
@@ -78,9 +78,7 @@ class _Monitor:
             u = packed(u).reshape(len(y), 1, -1)
             if u.shape[2] != self.control_size:
                 raise ValueError(f"the model expects {self.control_size} values a control, got {u.shape[2]}")
-        reading = self.scorer.update(slots, y, u)
-        alarm = None if self.thresholds is None else fired(reading.evidence, self.thresholds)[:, 0]
-        return reading.values[:, 0], alarm
+        return self.scorer.update(slots, y, u)[0][:, 0]
 
 
 class SIWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
@@ -104,7 +102,7 @@ class SIWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         model: A model object, or a name for the environment's ``competency_model(name, policy)`` hook.
         policy: The policy that a named model is to expect. None expects any competent one.
         false_alarm: Probability that a nominal episode raises the alarm. None leaves the alarm out.
-        window: Measurements in the windowed SI.
+        window: Measurements in the windowed SI. None leaves it out.
     """
 
     def __init__(
@@ -113,7 +111,7 @@ class SIWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         model: Model | str = "reference",
         policy: Policy | None = None,
         false_alarm: float | None = 0.01,
-        window: int = WINDOW,
+        window: int | None = WINDOW,
     ) -> None:
         if isinstance(env, VectorEnv):
             raise TypeError("SIWrapper wraps a single environment; use VectorSIWrapper for a vector one")
@@ -152,7 +150,7 @@ class SIWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
             action = None if action is None else info.get("control", action)
         else:
             y = np.reshape(observation, (1, 1, -1))
-        values, alarm = self._monitor.read(self._slot, y, action)
+        values = self._monitor.read(self._slot, y, action)
         if self.model.diagnose is not None:
             self._history.append((y[0], action))
         row = values[0].tolist()
@@ -162,11 +160,12 @@ class SIWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
             "log_si": row[LOG_SI],
             "si_chi2": row[CHI2],
             "si_dof": int(row[DOF]),
-            "si_window": row[SI_WINDOW],
             "si_share": values[0, SHARE:],
         }
-        if alarm is not None:
-            info["alarm"] = alarm.item()
+        if self._monitor.window:
+            info["si_window"] = row[SI_WINDOW]
+        if self._monitor.thresholds is not None:
+            info["alarm"] = row[ALARM] > 0
         return info
 
 
@@ -183,7 +182,7 @@ class VectorSIWrapper(VectorWrapper):
         model: Model | str = "reference",
         policy: Policy | None = None,
         false_alarm: float | None = 0.01,
-        window: int = WINDOW,
+        window: int | None = WINDOW,
     ) -> None:
         super().__init__(env)
         self.model = _model_of(env, model, policy)
@@ -192,7 +191,7 @@ class VectorSIWrapper(VectorWrapper):
         declared = env.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP)
         self._mode = AutoresetMode(getattr(env.unwrapped, "autoreset_mode", declared))
         self._values = np.zeros((env.num_envs, SHARE + self.model.size))
-        self._alarm, self._ended = np.zeros((2, env.num_envs), dtype=np.bool_)
+        self._ended = np.zeros(env.num_envs, dtype=np.bool_)
 
     def reset(self, *, seed: Any = None, options: Info | None = None) -> tuple[Any, Info]:
         mask = (options or {}).get("reset_mask")
@@ -234,9 +233,7 @@ class VectorSIWrapper(VectorWrapper):
             actions = None if actions is None else info.get("control", actions)
         else:
             y = chosen(observations).reshape(len(slots), 1, -1)
-        self._values[slots], alarm = self._monitor.read(slots, y, None if actions is None else chosen(actions))
-        if alarm is not None:
-            self._alarm[slots] = alarm
+        self._values[slots] = self._monitor.read(slots, y, None if actions is None else chosen(actions))
 
     def _with_scores(self, info: Info, mask: Mask | None = None) -> Info:
         values = self._values.copy()
@@ -245,10 +242,11 @@ class VectorSIWrapper(VectorWrapper):
             "log_si": values[:, LOG_SI],
             "si_chi2": values[:, CHI2],
             "si_dof": values[:, DOF].astype(np.int64),
-            "si_window": values[:, SI_WINDOW],
             "si_share": values[:, SHARE:],
         }
+        if self._monitor.window:
+            scores["si_window"] = values[:, SI_WINDOW]
         if self._monitor.thresholds is not None:
-            scores["alarm"] = self._alarm.copy()
+            scores["alarm"] = values[:, ALARM] > 0
         present = np.ones(self.num_envs, dtype=np.bool_) if mask is None else mask
         return {**info, **scores, **{f"_{key}": present.copy() for key in scores}}

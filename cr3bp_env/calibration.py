@@ -11,7 +11,7 @@ import numpy as np
 from competency import Model
 from competency.alarm import calibrated_thresholds
 from competency.compiled import Array, Indices
-from competency.scoring import SI, Scorer
+from competency.scoring import EVIDENCE, SI, Scorer
 from cr3bp_env.flights import Pilot, Policy, fly, pilot_of
 from cr3bp_env.mission import Observations
 from cr3bp_env.noise import Purpose, normals
@@ -68,9 +68,10 @@ class Calibration:
 
     def _ends(self, pilot: Pilot, episodes: Indices) -> Array:
         """Return each episode's final SI, above its highest evidence from each stream."""
-        scorer = Scorer(self._model, len(episodes))
-        ends = np.empty((2 + (self._model.witness is not None), len(episodes)))
+        streams = self._model.streams
+        scorer = Scorer(self._model, len(episodes), thresholds=np.zeros(streams))
+        ends = np.empty((1 + streams, len(episodes)))
         for _, slots, now in fly(self._scenario, None, pilot, _SEED, episodes):
-            reading = scorer.update(slots, now.measurements, now.control[:, None])
-            ends[0, slots], ends[1:, slots] = reading.values[:, 0, SI], reading.evidence[..., 0]
+            reading = scorer.update(slots, now.measurements, now.control[:, None])[0]
+            ends[:, slots] = reading[:, 0, [SI, *range(EVIDENCE, EVIDENCE + streams)]].T
         return ends

@@ -7,7 +7,6 @@ halo family branches off there, and is followed by pseudo-arclength continuation
 from collections.abc import Callable, Iterator
 
 import numpy as np
-from scipy.optimize import brentq
 
 from competency.compiled import Array
 from cr3bp_env.dynamics import derivative, propagate
@@ -65,6 +64,12 @@ def find_halo(
     )
 
 
+def _root(function: Callable[[float], float], low: float, high: float) -> float:
+    from scipy.optimize import brentq  # it would add a quarter of a second to importing the package
+
+    return brentq(function, low, high, xtol=1e-12)
+
+
 def _vector(orbit: Orbit) -> Array:
     return np.append(orbit.state, orbit.period)
 
@@ -81,7 +86,7 @@ def _between(a: Orbit, b: Orbit, residual: Callable[[Orbit], float], fixed: Arra
     def member(share: float) -> Orbit:
         return a if share == 0 else shoot(_vector(a) + share * chord, a.mu, plane)
 
-    return member(brentq(lambda share: residual(member(share)), 0, 1, xtol=1e-12))
+    return member(_root(lambda share: residual(member(share)), 0, 1))
 
 
 def _follow(orbit: Orbit, direction: Array, fixed: Array) -> Iterator[Orbit]:
@@ -105,7 +110,7 @@ def _follow(orbit: Orbit, direction: Array, fixed: Array) -> Iterator[Orbit]:
 def _halo_family(system: System, point: int) -> Iterator[Orbit]:
     mu, side = system.mu, 1 if point == 2 else -1
     hill = (mu / 3) ** (1 / 3)
-    gap = brentq(lambda d: derivative(np.array([1 - mu + side * d, 0, 0, 0, 0, 0]), mu)[3], hill / 2, 1.5 * hill)
+    gap = _root(lambda d: derivative(np.array([1 - mu + side * d, 0, 0, 0, 0, 0]), mu)[3], hill / 2, 1.5 * hill)
     pull = (1 - mu) / (1 + side * gap) ** 3 + mu / gap**3
     frequency = np.sqrt((2 - pull + np.sqrt(9 * pull**2 - 8 * pull)) / 2)
     outward = side * np.array([1, 0, 0, 0, -(frequency**2 + 1 + 2 * pull) / 2, 0, 0])

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from competency.compiled import Array, Indices, kernel
+from competency.compiled import Array, Indices, inner, kernel
 from cr3bp_env.lanes import WIDTH, load, sqrt, store
 
 FINE, COLLISION, NON_FINITE = 0, 1, 2
@@ -32,7 +32,7 @@ _SHORTEST_STEP = 1e-14
 _MOST_STEPS = 50_000
 
 
-@kernel
+@inner
 def _expand(w: Any) -> None:
     """Fill in the position's series, given its first two coefficients."""
     mu, b, y, z = load(w, _MU), load(w, _X), load(w, _Y), load(w, _Z)
@@ -79,7 +79,7 @@ def _expand(w: Any) -> None:
         store(w, _Z + k + 2, twice * (az - g * z))
 
 
-@kernel
+@inner
 def _step_size(w: Any, tolerance: float) -> Any:
     """Return the step at which the last two terms of the series are as small as the tolerance."""
     size = abs(load(w, _X + _ORDER)) + abs(load(w, _Y + _ORDER)) + abs(load(w, _Z + _ORDER))
@@ -87,7 +87,7 @@ def _step_size(w: Any, tolerance: float) -> Any:
     return sqrt(sqrt(sqrt(sqrt(tolerance / (size + (_ORDER + 1.0) * last + 1e-30)))))
 
 
-@kernel
+@inner
 def _evaluate(w: Any) -> None:
     """Write the state at the time in row ``_TAU`` to the rows from ``_RESULT``, by Horner's rule."""
     tau = load(w, _TAU)
@@ -104,7 +104,7 @@ def _evaluate(w: Any) -> None:
     store(w, _RESULT + 5, vz)
 
 
-@kernel
+@inner
 def _advance(w: Any) -> None:
     """Move the expansion point on by the time in row ``_TAU``."""
     _evaluate(w)
@@ -113,7 +113,7 @@ def _advance(w: Any) -> None:
         store(w, axis * _TERMS + 1, load(w, _RESULT + 3 + axis))
 
 
-@kernel
+@inner
 def _aligned_work() -> Array:
     """Return a work array whose rows do not straddle cache lines."""
     flat = np.zeros((_ROWS + 1) * WIDTH)

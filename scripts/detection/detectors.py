@@ -10,7 +10,7 @@ from agents import load_policy
 from agents.network import modulate
 from competency import score
 from competency.compiled import Array
-from competency.scoring import Scorer, aligned_controls
+from competency.scoring import EVIDENCE, Scorer, aligned_controls
 from cr3bp_env import Flights, competency_model
 from cr3bp_env.diagnosis import hold_missing
 from scripts.detection.cases import MISSION, SCENARIO
@@ -23,9 +23,10 @@ _MEMBERS, _WIDTH = 5, 96
 def alarm(flights: Flights) -> Array:
     """The evidence beyond the product's own thresholds, so that it is positive where ``info["alarm"]`` is."""
     model, y = competency_model(SCENARIO, policy=load_policy("pi2")), flights.measurements
-    u = aligned_controls(model, flights.controls, len(y), y.shape[1], watch=True)
-    evidence = Scorer(model, len(y)).update(np.arange(len(y)), y, u, every_row=True).evidence
-    return (evidence - model.thresholds(0.01)[:, None, None]).max(axis=0)[:, _ENDS]
+    u = aligned_controls(model, flights.controls, len(y), y.shape[1], alarm=True)
+    thresholds = model.thresholds(0.01)
+    reading, _ = Scorer(model, len(y), thresholds=thresholds).update(np.arange(len(y)), y, u, every_row=True)
+    return (reading[:, _ENDS, EVIDENCE : EVIDENCE + 2] - thresholds).max(axis=2)
 
 
 def cumulative_si(flights: Flights) -> Array:

@@ -167,14 +167,14 @@ def single_step() -> Iterator[Row]:
 
 
 def training() -> Iterator[Row]:
-    steps = 4 * 32 * 256
+    steps = 32 * 256
 
     def learner(with_si: bool) -> Any:
         model, helpers = build("ppo", make_env(recipe_for(), with_si), seed=0)
-        model.learn(10 * steps, helpers)  # past the first losses, to where training spends its time
+        model.learn(40 * steps, helpers)  # past the first losses, to where training spends its time
         return lambda: model.learn(steps, [SICallback()] * with_si + helpers, reset_num_timesteps=False)
 
-    own, theirs = np.divide(best_times(learner(True), learner(False), repeats=15), steps)
+    own, theirs = np.divide(best_times(learner(True), learner(False), repeats=80), steps)
     yield Row(
         "PPO with SI logged",
         f"{own * 1e6:.1f} µs a step",
