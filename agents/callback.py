@@ -1,6 +1,9 @@
 """Logging the Surprise Index beside the reward."""
 
 import warnings
+from collections import Counter
+from operator import itemgetter
+from typing import Any
 
 import numpy as np
 from stable_baselines3.common.callbacks import BaseCallback
@@ -21,29 +24,31 @@ class SICallback(BaseCallback):
 
     def _on_training_start(self) -> None:
         self._totals = np.zeros((2, self.training_env.num_envs))
-        self._sums: dict[str, float] = {}
-        self._episodes = 0
+        self._normalizer = self.model.get_vec_normalize_env()
+        self._ended: list[tuple[dict[str, Any], float, float]] = []
+        self._sums, self._episodes = Counter[str](), 0
 
     def _on_step(self) -> bool:
-        infos, normalizer = self.locals["infos"], self.model.get_vec_normalize_env()
-        self._totals[0] += self.locals["rewards"] if normalizer is None else normalizer.get_original_reward()
-        burns = "dv_mps" in infos[0]
-        if burns:
-            self._totals[1] += [info["dv_mps"] for info in infos]
-        ended = np.flatnonzero(self.locals["dones"]).tolist()
-        if not ended:
-            return True
-        if "si" not in infos[ended[0]]:
-            warnings.warn("info has no SI, so none is logged; add SIWrapper or VectorSIWrapper", stacklevel=2)
-        sums = {tag: sum(infos[i][key] for i in ended) for key, tag in _AT_THE_END.items() if key in infos[ended[0]]}
-        sums["episode/reward"] = self._totals[0, ended].sum()
-        if burns:
-            sums["episode/dv_mps"] = self._totals[1, ended].sum()
-        self._totals[:, ended] = 0.0
-        if "episode/reward" not in self.logger.name_to_value:  # the logger has written and forgotten them
-            self._sums, self._episodes = {}, 0
-        self._episodes += len(ended)
-        for tag, total in sums.items():
-            self._sums[tag] = self._sums.get(tag, 0.0) + float(total)
-            self.logger.record(tag, self._sums[tag] / self._episodes)
+        infos, totals = self.locals["infos"], self._totals
+        totals[0] += self.locals["rewards"] if self._normalizer is None else self._normalizer.get_original_reward()
+        if "dv_mps" in infos[0]:
+            totals[1] += np.fromiter(map(itemgetter("dv_mps"), infos), np.float64, len(infos))
+        ended = self.locals["dones"].nonzero()[0]
+        self._ended += zip([infos[i] for i in ended.tolist()], *totals[:, ended].tolist(), strict=True)
+        totals[:, ended] = 0.0
         return True
+
+    def _on_rollout_end(self) -> None:
+        if not self._ended:
+            return
+        infos, rewards, burns = zip(*self._ended, strict=True)
+        if "si" not in infos[0]:
+            warnings.warn("info has no SI, so none is logged; add SIWrapper or VectorSIWrapper", stacklevel=2)
+        sums = {tag: sum(map(itemgetter(key), infos)) for key, tag in _AT_THE_END.items() if key in infos[0]}
+        sums |= {"episode/reward": sum(rewards)} | ({"episode/dv_mps": sum(burns)} if "dv_mps" in infos[0] else {})
+        if "episode/reward" not in self.logger.name_to_value:  # the logger has written and forgotten them
+            self._sums, self._episodes = Counter(), 0
+        self._sums.update(sums)
+        self._episodes, self._ended = self._episodes + len(infos), []
+        for tag, total in self._sums.items():
+            self.logger.record(tag, float(total) / self._episodes)

@@ -41,7 +41,7 @@ class SB3VecEnv(VecEnv):
             else:
                 values = info[key][slots].tolist() if info[key].ndim == 1 else info[key][slots]
             present = info.get(f"_{key}")
-            if present is None or present[slots].all():
+            if present is None or np.count_nonzero(present[slots]) == count:
                 for row, value in zip(rows, values, strict=True):
                     row[key] = value
             else:

@@ -155,10 +155,15 @@ class LinearFilter:
         self._held, self.log_scale = np.zeros((batch, model.size)), np.zeros(batch)
         self._own = np.zeros(batch, dtype=np.bool_)
         self._singular = np.full(1, -1)
+        # Most rows have no burn and most sensors read the state itself, which spares half of the products.
+        H = model.matrices.H
+        steers, direct = model.matrices.feedback.any(axis=(1, 2)), np.array_equal(H, np.eye(n)[None])
+        # A tuple's length is part of its type, so this gets a spacecraft's six states loops that are unrolled.
+        self._shortcuts = steers, direct, (0,) * 6 if n == model.size == 6 else ()
 
     def whiten(self, slots: Indices, rows: Indices, y: Array, u: Array) -> Array:
         z = np.empty_like(y)
-        state = self._mean, self._factor, self._held, self.log_scale, self._own, self._singular
+        state = self._mean, self._factor, self._held, self.log_scale, self._own, self._singular, *self._shortcuts
         spread(_filter, len(y), 0.2 * y.shape[1], self._matrices, self._gains, *state, slots, rows, y, u, z)
         if self._singular[0] >= 0:
             raise ValueError(
@@ -230,6 +235,9 @@ def _filter(
     log_scale: Array,
     own: Mask,
     singular: Indices,
+    steers: Mask,
+    direct: bool,
+    unrolled: tuple[int, ...],
     slots: Indices,
     rows: Indices,
     y: Array,
@@ -238,7 +246,7 @@ def _filter(
 ) -> None:
     F, G, feedback, drift, _, H, offset, _, x0, _ = matrices
     whiteners, shared_gains, factors, log_scales = gains
-    n, p = len(x0), y.shape[2]
+    n, p = len(unrolled) or len(x0), len(unrolled) or y.shape[2]
     x, residual = np.empty(n), np.empty(p)
     whitener, gain, work = np.empty((p, p)), np.empty((n, p)), _scratch(matrices)
     for b in range(start, stop):
@@ -261,8 +269,9 @@ def _filter(
                         total += F[kf, i, j] * mean[s, j]
                     for j in range(controls):
                         total += G[kg, i, j] * u[b, m, j]
-                    for j in range(feedback.shape[2]):
-                        total += feedback[kb, i, j] * held[s, j]
+                    if steers[kb]:
+                        for j in range(p):
+                            total += feedback[kb, i, j] * held[s, j]
                     x[i] = total
 
             kh, ko = min(k, len(H) - 1), min(k, len(offset) - 1)
@@ -273,8 +282,11 @@ def _filter(
                     total, shared = 0.0, False
                 else:
                     held[s, i] = total
-                    for j in range(n):
-                        total -= H[kh, i, j] * x[j]
+                    if direct:
+                        total -= x[i]
+                    else:
+                        for j in range(n):
+                            total -= H[kh, i, j] * x[j]
                 residual[i] = total
 
             if not shared and not own[s]:

@@ -218,7 +218,7 @@ class VectorSIWrapper(VectorWrapper):
         return observations, rewards, terminated, truncated, self._with_scores(info)
 
     def _score(self, mask: Mask, observations: Any, actions: Any, info: Info) -> None:
-        slots = np.flatnonzero(mask)
+        slots = mask.nonzero()[0]
         if not len(slots):
             return
 
@@ -249,4 +249,5 @@ class VectorSIWrapper(VectorWrapper):
         if self._monitor.thresholds is not None:
             scores["alarm"] = values[:, ALARM] > 0
         present = np.ones(self.num_envs, dtype=np.bool_) if mask is None else mask
-        return {**info, **scores, **{f"_{key}": present.copy() for key in scores}}
+        masks = present[None].repeat(len(scores), axis=0)
+        return {**info, **scores, **{f"_{key}": row for key, row in zip(scores, masks, strict=True)}}
