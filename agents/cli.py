@@ -1,5 +1,6 @@
 """The ``halo-si`` command."""
 
+import io
 import sys
 import warnings
 from importlib.metadata import version
@@ -36,6 +37,9 @@ def _show_warning(message: Warning | str, *details: Any) -> None:
 
 def main(arguments: list[str] | None = None) -> None:
     """Run a command. Bad input ends in one message and exit status 1."""
+    for stream in sys.stdout, sys.stderr:
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="replace")  # a legacy code page has no Δ
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning  # type: ignore[assignment]
         try:

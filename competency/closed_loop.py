@@ -94,8 +94,8 @@ def fly_closed_loop(
 ) -> ClosedLoop:
     """Linearise a controlled nonlinear system statistically, arc by arc along its reference.
 
-    The flow is linearised by sigma points. The controller is regressed on a seeded cloud of flights that it
-    steers itself, because a nonlinear controller does not leave the dispersion Gaussian.
+    The flow is linearised by sigma points. The controller is regressed on a seeded, antithetic cloud of flights
+    that it steers itself. Lost flights leave the cloud, so even a failing controller's dispersion stays bounded.
 
     Args:
         flow: Given i and j, maps states (N, n) at row i to rows i + 1 to j, (N, j − i, n), without control.

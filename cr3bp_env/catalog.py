@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,6 +24,7 @@ _KEYS = {
     **dict.fromkeys(("mu", "mass ratio", "mass_ratio"), "mu"),
     "period": "period",
 }
+_JSON_START = re.compile(r"^[ \t]*\{|\A\s*\[\s*[\[{\]\d]", re.MULTILINE)  # perhaps under a title
 _NONDIMENSIONAL = ("", "nd", "lu", "tu", "lu/tu")
 
 
@@ -50,7 +52,7 @@ def read_catalog(path: PathLike, system: str | System | None = None) -> Catalog:
     """Return `load_orbits` together with the system."""
     given = named_system(system) if isinstance(system, str) else system
     with open_text(path, LIMIT_MB) as file:
-        is_json = file.read(4096).lstrip().startswith(("{", "["))
+        is_json = _JSON_START.search(file.read(4096)) is not None
     columns, places, found = _read_json(path) if is_json else _read_csv(path)
     rows = np.column_stack([columns[name] for name in COORDINATES])
     if (bad := ~np.isfinite(rows).all(axis=1) | ~(rows[:, 6] > 0)).any():
@@ -106,9 +108,12 @@ def _read_csv(path: PathLike) -> tuple[dict[str, Array], list[str], System | Non
 
 
 def _read_json(path: PathLike) -> tuple[dict[str, Array], list[str], System | None]:
+    text = read_text(path, LIMIT_MB)
+    start = found.start() if (found := _JSON_START.search(text)) else 0
     try:
         document = json.loads(
-            read_text(path, LIMIT_MB), object_hook=lambda item: {k.strip().lower(): v for k, v in item.items()}
+            "\n" * text.count("\n", 0, start) + text[start:],  # blank lines keep an error's line number right
+            object_hook=lambda item: {key.strip().lower(): value for key, value in item.items()},
         )
     except json.JSONDecodeError as error:
         raise ValueError(f"{path}, line {error.lineno}: not valid JSON ({error.msg})") from None

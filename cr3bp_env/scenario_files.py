@@ -60,7 +60,7 @@ def scenario_toml(scenario: Scenario) -> str:
 def _parse(path: Path) -> dict[str, Any]:
     """Parse TOML, allowing a title, any letter case, and decimal commas where they cannot be misread."""
     numbers, lines, started = Numbers(path), [], False
-    for number, line in enumerate(read_text(path, LIMIT_MB).split("\n"), 1):
+    for number, line in enumerate(read_text(path, LIMIT_MB).replace("\u00a0", " ").split("\n"), 1):
         code = line.partition("#")[0].strip()
         key, equals, value = (part.strip() for part in code.partition("="))
         started = started or bool(equals) or code.startswith("[")
@@ -92,7 +92,7 @@ def _lower_keys(table: dict[str, Any]) -> dict[str, Any]:
 def _build(data: dict[str, Any], folder: Path) -> Scenario:
     """Resolve ``base``, a catalog row and a period in days, then validate."""
     version = data.pop("format", FORMAT)
-    if version != FORMAT:
+    if str(version) != str(FORMAT):
         raise ValueError(f"scenario format {version!r} is not {FORMAT}, the one that this release reads")
     base = data.pop("base", None)
     if base is not None and str(base).lower() not in scenario_names():

@@ -16,6 +16,8 @@ from cr3bp_env.text import Numbers, open_text
 
 _HEADER_WITHIN = 200
 _LONGEST_LINE = 100_000
+_COMMENT = re.compile(r"#(?!N/A|#{2}|[A-Z/0]+[!?])")  # and not a spreadsheet's error, such as #VALUE!
+_UNIT = re.compile(r"[(\[]?([a-z/_]+)[)\]]?", re.IGNORECASE)
 _BRACKETED = re.compile(r"(.*?)\s*[(\[](.*)[)\]]")
 
 
@@ -25,7 +27,7 @@ class Table:
 
     Attributes:
         columns: Values by key; NaN is an empty cell.
-        units: What the header gives in brackets for each key, in lower case.
+        units: What the header gives in brackets, or in a row below it, for each key, in lower case.
         lines: The line of the file that each row came from.
         preamble: The lines above the header.
     """
@@ -79,7 +81,7 @@ def read_table(
         try:
             for cells in reader:
                 line, joined = len(preamble) + 1 + reader.line_num, "".join(cells).strip()
-                if not joined or (joined.startswith("#") and cells[0].strip().upper() != "#N/A"):
+                if not joined or _COMMENT.match(joined):
                     continue
                 if len(cells) <= places[-1] or any(cell.strip() for cell in cells[len(headings) :]):
                     raise ValueError(
@@ -87,6 +89,9 @@ def read_table(
                         "may be cut short, or use a decimal comma between commas"
                     )
                 wanted = [cells[place] for place in places]
+                if not count and not any(units.values()) and (below := _units_row(wanted)):
+                    units = dict(zip(units, below, strict=True))
+                    continue
                 try:
                     row = [float(cell) if cell else math.nan for cell in wanted]
                     if "_" in (text := "".join(wanted)) or math.inf in row or -math.inf in row:
@@ -106,6 +111,12 @@ def read_table(
         raise ValueError(f"{path} has a header and no rows")
     line_numbers, *columns = np.frombuffer(values).reshape(count, -1).T
     return Table(dict(zip(units, columns, strict=True)), units, line_numbers, preamble)
+
+
+def _units_row(cells: list[str]) -> list[str]:
+    """Return the units if a row under the header holds nothing else, or an empty list."""
+    units = [match[1].lower() for cell in cells if (match := _UNIT.fullmatch(cell.strip()))]
+    return units if len(units) == len(cells) else []
 
 
 def _find_header(

@@ -71,7 +71,7 @@ def front(out: Output, seeds: list[Policy]) -> None:
             xlim=(0, None),
             ylim=(0, None),
         )
-    axes[0].legend(frameon=False)
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False)
     out.figure("front", figure)
     out.table(
         "pi2 against LQR at the same deviation",

@@ -68,6 +68,7 @@ def _evaluation(*options: object) -> tuple[str, str]:
 
 
 def episodes() -> Iterator[Row]:
+    _evaluation()  # fills the compile cache
     for count in 100, 100_000, 1_000_000:
         target = "180 s, 1 GB" if count == 1_000_000 else ""
         yield Row(
@@ -95,5 +96,7 @@ def log_length() -> Iterator[Row]:
         for rows in 100, 100_000, scenario.rows:
             path = Path(folder, f"{rows}.csv")
             write_log(path, Log(times[:rows], flight.measurements[0, :rows], burns[:rows]), scenario.system)
+            if rows == 100:  # fills the compile cache
+                _timed("-m", "agents", "score", path, "--scenario", scenario.name)
             cost = _timed("-m", "agents", "score", path, "--scenario", scenario.name, "--out", Path(folder, str(rows)))
             yield Row(f"`score`, a log of {rows:,} rows", *cost, "start-up and report" * (rows == 100), "")

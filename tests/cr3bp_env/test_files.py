@@ -52,7 +52,7 @@ def test_a_scenario_names_a_planar_row_of_any_system(tmp_path):
     orbit = correct_orbit([0.8467, 0, 0, 0, 0.0121, 0], 2.715, 0.01)
     rows = [[f" {value!r}" for value in [orbit.period, *orbit.state.tolist()]]]
     document = {"system": system, "fields": ["period", "x", "y", "z", "vx", "vy", "vz"], "data": rows}
-    saved(tmp_path, json.dumps(document).encode("utf-16"), "family.json")
+    saved(tmp_path, ("My family\n" + json.dumps(document)).encode("utf-16"), "family.json")
     text = 'base = "earth-moon-l2"\n[orbit]\ncatalog = "family.json"\nrow = 0\n'
     scenario = load_scenario(saved(tmp_path, text, "mine.toml"))
     assert (scenario.name, scenario.system.length_km, scenario.orbit.period) == ("mine", 4e5, orbit.period)
@@ -135,6 +135,8 @@ def test_units_come_from_the_header(tmp_path):
     assert log.times * SYSTEM.time_days == pytest.approx(1)
     expected = [1, 2, 3 * SYSTEM.length_km, 4000, 0.05, 6 * SYSTEM.speed_mps]
     np.testing.assert_allclose(log.measurements[0] / SYSTEM.per_axis(1, 1), expected)
+    below = "t,x,y,z,vx,vy,vz\nh,m,km,LU,[km/s],cm/s,nd\n# a remark\n24,1000,2,3,4,5,6\n"
+    np.testing.assert_array_equal(read_log(saved(tmp_path, below), SYSTEM).measurements, log.measurements)
 
 
 @pytest.mark.parametrize(
@@ -150,6 +152,7 @@ def test_units_come_from_the_header(tmp_path):
         (HEADER + "0,1,2,3,4", "line 2 has 5 fields"),
         (HEADER + '0,"1,234",2,3,4,5,6', "line 2.*decimal mark or a thousands"),
         (HEADER.replace(",", ";") + "0;1.234;2,5;3;4;5;6", "mixes decimal marks"),
+        (HEADER + "0,1,2,3,4,5,6\n#VALUE!,1,2,3,4,5,6", 'line 3: time is "#VALUE!"'),
         (HEADER, "no rows"),
         (b"PK\x03\x04\x14\x00\x06\x00\x08\x00\x00\x00!\x00abcdefghijklmnopq", "not a text file"),
     ],
