@@ -45,7 +45,7 @@ def from_sb3(source: Any, scenario: Scenario | None, vec_normalize: Any = None) 
     """Return the deterministic policy of a model or of its zip, as it is now."""
     model, name = (_unzip(source), source.stem) if isinstance(source, Path) else (source, type(source).__name__)
     if not isinstance(model, BaseAlgorithm):
-        raise TypeError(f"a policy is a name, a path or a Stable-Baselines3 model; got {name}")
+        raise TypeError(f"a policy is a name, a path, a function or a Stable-Baselines3 model; got {name}")
     if model.observation_space.shape not in ((8,), (9,)) or model.action_space.shape != (3,):
         raise ValueError(
             f"{name} maps observations {model.observation_space.shape} to actions {model.action_space.shape}, "

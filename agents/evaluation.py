@@ -95,7 +95,10 @@ def evaluate(
     cells = make_cells(sources, shifts or {}, scenario, expect, changes or {})
     check_free(out, "evaluate", resume, overwrite)
     # Models are built and calibrated here alone, so that every worker scores with the same numbers.
-    templates = [cell.chunk(settings, 0, 0) for cell in cells]
+    built: dict[str, Chunk] = {}
+    for cell in cells:
+        built[cell.label] = built.get(cell.label) or cell.chunk(settings, 0, 0)
+    templates = [replace(built[cell.label], cell=cell.number, shift=cell.shift) for cell in cells]
     recorded = {
         **settings.model_dump(),
         "scenario": cells[0].scenario.replace(observe_noise=False).model_dump(mode="json"),
@@ -190,12 +193,14 @@ def _write_events(folder: Path, cells: Sequence[Cell], results: Sequence[dict[st
 
 
 def _export_logs(folder: Path, cell: Cell, settings: Settings) -> None:
-    mission, notes = mission_of(cell.scenario), {"model": settings.model}
+    mission, notes = mission_of(cell.scenario), {"model": settings.model, "periods": str(cell.scenario.periods)}
     if settings.model == "reference" and cell.expected is not None:
-        notes["policy"] = cell.expected.name if cell.expected.frozen else "a Stable-Baselines3 model"
+        notes["policy"] = cell.expected.name if cell.expected.frozen else "that was given in Python"
         if isinstance(cell.expected, NeuralPolicy) and not cell.expected.shipped and settings.export_logs:
             cell.expected.save(folder / POLICY_FILE, overwrite=True)
             notes["policy"] = POLICY_FILE
+    if not cell.scenario.terminate_on_loss:
+        notes["loss"] = "flies on"
     if cell.shift.dropout:
         notes["gaps"] = "held"
     for episode in range(min(settings.export_logs, settings.episodes)):

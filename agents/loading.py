@@ -5,7 +5,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from agents.policies import BASELINES, NeuralPolicy, Policy, baseline
+from agents.policies import BASELINES, FunctionPolicy, NeuralPolicy, Policy, baseline
 from cr3bp_env import Scenario, load_scenario
 from cr3bp_env.scenario_files import DEFAULT, ScenarioLike
 from cr3bp_env.systems import unknown
@@ -20,8 +20,9 @@ def load_policy(source: Any, scenario: ScenarioLike | None = None, *, vec_normal
 
     Args:
         source: A shipped policy ("pi1", "pi2", "pi3"), a baseline ("lqr", "lqr:WEIGHT", "floquet", "coast"),
-            a policy file or its training folder, a Stable-Baselines3 model, or such a model's zip. **A zip
-            is unpickled and can run any code**, so load only those that you trust. Our own files cannot.
+            a policy file or its training folder, a function of the observation, a Stable-Baselines3 model, or
+            such a model's zip. **A zip is unpickled and can run any code**, so load only those that you trust.
+            Our own files cannot.
         scenario: The scenario to build, choose or check it for. A name defaults to "sun-earth-l2".
         vec_normalize: The ``VecNormalize`` that a Stable-Baselines3 model was trained under, or its file
             (also a pickle). A live model's own is found by itself.
@@ -34,6 +35,8 @@ def load_policy(source: Any, scenario: ScenarioLike | None = None, *, vec_normal
         policy = _named(source, task or load_scenario(DEFAULT))
     elif isinstance(source, Policy):
         policy = source
+    elif callable(source):
+        policy = FunctionPolicy(source)
     elif isinstance(source, str | PathLike) and (path := _file(source)).suffix.lower() != ".zip":
         policy = NeuralPolicy.load(path)
     else:

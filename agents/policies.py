@@ -2,7 +2,7 @@
 
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from competency.compiled import Array
 from competency.storage import PathLike, load_archive, save_archive
 from cr3bp_env import Scenario, load_scenario
 from cr3bp_env.control import floquet_gains, lqr_gains
+from cr3bp_env.flights import batched
 from cr3bp_env.mission import mission_of
 
 FORMAT = 1
@@ -88,7 +89,7 @@ class Policy(ABC):
             shown = [clause for clause in wrong if not clause.startswith("orbit_state")] or wrong
             raise ValueError(
                 f'policy "{self.name}" was made for scenario "{self.scenario.name}" and does not match '
-                f"{other}: {'; '.join(shown)}. Load or train a policy for this scenario"
+                f"{other}: {'; '.join(shown)}. Match these in the scenario, or train a policy for it"
             )
 
 
@@ -100,6 +101,19 @@ class Coast(Policy):
 
     def _act(self, observations: Array) -> Array:
         return np.zeros((len(observations), 3))
+
+
+class FunctionPolicy(Policy):
+    """A user's own function of one observation, or of a batch."""
+
+    frozen = False
+
+    def __init__(self, function: Callable[[Any], Any]) -> None:
+        super().__init__(getattr(function, "__name__", type(function).__name__), None)
+        self._function = batched(function, mission_of(load_scenario()))
+
+    def _act(self, observations: Array) -> Array:
+        return self._function(observations.astype(np.float32))
 
 
 class GainPolicy(Policy):

@@ -65,7 +65,7 @@ def check_free(out: PathLike, command: str, resume: bool = False, overwrite: boo
         raise FileExistsError(f"{taken[0]} exists and is not from a halo-si run; choose another --out")
     if taken and (earlier := read_run(folder)["command"]) != command:
         raise FileExistsError(f"{folder} holds a run of `{earlier}`, not of `{command}`; choose another --out")
-    if taken and not (resume or overwrite):
+    if taken[1:] and not (resume or overwrite):  # a record alone is a run that never began
         cures = "--resume or --overwrite" if command in ("train", "evaluate") else "--overwrite"
         raise FileExistsError(f"{folder} already holds results; choose another --out, or pass {cures}")
     return taken

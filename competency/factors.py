@@ -26,6 +26,11 @@ def finite(name: str, values: ArrayLike) -> Array:
     return array
 
 
+def with_gaps(values: ArrayLike) -> Array:
+    """Return measurements as float64, with NaN for what a masked array hides."""
+    return packed(np.ma.filled(values.astype(np.float64), np.nan) if isinstance(values, np.ma.MaskedArray) else values)
+
+
 def square_root(name: str, covariance: ArrayLike) -> Array:
     """Return S with S Sᵀ = covariance, for one matrix or a stack; lower triangular if it is definite."""
     cov = finite(name, covariance)

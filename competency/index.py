@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from scipy.linalg import solve_triangular
 
 from competency.compiled import kernel
-from competency.factors import finite, square_root
+from competency.factors import finite, square_root, with_gaps
 
 
 def _from_scipy(name: str) -> types.ExternalFunction:
@@ -62,7 +62,7 @@ def surprise_index(y: ArrayLike, mean: ArrayLike, cov: ArrayLike) -> float:
     >>> round(surprise_index([1.0, 1.0], [0.0, 0.0], [[1.0, 0.0], [0.0, 1.0]]), 4)
     0.3679
     """
-    values = np.asarray(y, dtype=np.float64).ravel()
+    values = with_gaps(y).ravel()
     centre, covariance = finite("mean", mean).ravel(), np.atleast_2d(finite("cov", cov))
     if centre.shape != values.shape or covariance.shape != values.shape * 2:
         raise ValueError(

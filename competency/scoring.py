@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from competency.alarm import TYPICAL_ROWS, memory_size, watch
-from competency.compiled import Array, Indices, Mask, inner, kernel, packed, spread
-from competency.factors import finite
+from competency.compiled import Array, Indices, Mask, inner, kernel, spread
+from competency.factors import finite, with_gaps
 from competency.index import log_tail, tail
 from competency.model import Model
 
@@ -115,9 +115,9 @@ def _accumulate(totals: Array, recent: Array, z: Array, first: int, out: Array) 
         for i in range(min(first + m + 1, window)):
             square += recent[i, 0]
             seen += recent[i, 1]
-        out[r, SI] = tail(chi2, totals[p])
-        out[r, LOG_SI] = log_tail(chi2, totals[p], out[r, SI])
-        out[r, CHI2], out[r, DOF] = chi2, totals[p]
+        dof = float(totals[p])
+        si = tail(chi2, dof)
+        out[r, SI], out[r, LOG_SI], out[r, CHI2], out[r, DOF] = si, log_tail(chi2, dof, si), chi2, dof
         out[r, SI_WINDOW] = tail(square, seen) if window else math.nan
         out[r, ALARM], out[r, EVIDENCE], out[r, EVIDENCE + 1] = 0.0, -math.inf, -math.inf
         for i in range(p):
@@ -201,7 +201,7 @@ def score(
     >>> score(still, [[2.0], [1.5], [9.0]]).si.round(3).tolist()
     [0.317, 0.607, 0.0]
     """
-    y = packed(measurements)
+    y = with_gaps(measurements)
     y = y[:, None] if y.ndim == 1 and model.size == 1 else y
     if y.ndim not in (2, 3) or y.shape[-1] != model.size:
         raise ValueError(

@@ -53,6 +53,10 @@ def _model_of(env: gym.Env | VectorEnv, model: Model | str, policy: Policy | Non
     return layer.competency_model(model, policy)
 
 
+def _resets_itself(env: gym.Env) -> bool:
+    return isinstance(env, gym.wrappers.Autoreset) or (isinstance(env, gym.Wrapper) and _resets_itself(env.env))
+
+
 class _Monitor:
     """What both wrappers do: turn an environment's outputs into a reading of the scorer."""
 
@@ -123,15 +127,18 @@ class SIWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         self._monitor = _Monitor(self.model, 1, false_alarm, window)
         self._slot = np.zeros(1, dtype=np.int64)
         self._history: list[tuple[Any, Any]] = []
+        self._autoresets, self._ended = _resets_itself(env), False
 
     def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple[Any, Info]:
         observation, info = self.env.reset(seed=seed, options=options)
-        self._history = []
+        self._ended = False
         return observation, self._scored(observation, None, info)
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, Info]:
         observation, reward, terminated, truncated, info = self.env.step(action)
-        return observation, reward, terminated, truncated, self._scored(observation, action, info)
+        info = self._scored(observation, None if self._ended else action, info)
+        self._ended = self._autoresets and (terminated or truncated)
+        return observation, reward, terminated, truncated, info
 
     def cause(self) -> str:
         """Return the likely cause of what has been surprising in this episode, or "unclear".
@@ -151,6 +158,8 @@ class SIWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         else:
             y = np.reshape(observation, (1, 1, -1))
         values = self._monitor.read(self._slot, y, action)
+        if action is None:
+            self._history = []
         if self.model.diagnose is not None:
             self._history.append((y[0], action))
         row = values[0].tolist()

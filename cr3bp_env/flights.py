@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -37,22 +38,32 @@ def batched(policy: Policy, mission: Mission) -> Callable[[Observations], Array]
         raise TypeError(f"policy must be callable, got {policy!r}; agents.load_policy turns a name or path into one")
     if hasattr(policy, "check_scenario"):
         policy.check_scenario(mission.scenario)
-    probe = mission.observe(np.sin(np.arange(30.0)).reshape(5, 6) * mission.scale, np.arange(5))
-    try:
-        together = checked_actions(act(probe), (5, 3))
-    except (ValueError, TypeError, IndexError, RuntimeError):
-        together = None
-    if together is None or not _same_alone(act, probe, together):
+    elif not _takes_batches(act, mission):
         warnings.warn("the policy does not act on a batch, so it is called once per row: slowly", stacklevel=2)
-        return lambda observations: np.array([checked_actions(act(row), (3,)) for row in observations])
-    return lambda observations: checked_actions(act(observations), (len(observations), 3))
+        return partial(_row_by_row, act)
+    return partial(_all_at_once, act)
 
 
-def _same_alone(act: Policy, probe: Observations, together: Array) -> bool:
-    """Tell whether a row's action is independent of the other rows, as far as a deterministic policy shows."""
+def _row_by_row(act: Policy, observations: Observations) -> Array:
+    return np.array([checked_actions(act(row), (3,)) for row in observations])
+
+
+def _all_at_once(act: Policy, observations: Observations) -> Array:
+    return checked_actions(act(observations), (len(observations), 3))
+
+
+def _takes_batches(act: Policy, mission: Mission) -> bool:
+    """Tell whether each row of a batch gets its own action, as far as a deterministic policy shows."""
+    # Sizes far apart, so that a threshold or a norm taken over the whole batch shows.
+    sizes = np.append(0.0, np.geomspace(1e-3, 100, 22))[:, None]
+    probe = mission.observe(np.sin(np.arange(138.0)).reshape(-1, 6) * sizes * mission.scale, np.arange(len(sizes)))
+    try:
+        together = checked_actions(act(probe), (len(probe), 3))
+    except (ValueError, TypeError, IndexError, RuntimeError):
+        return False
     deterministic = np.array_equal(act(probe), together)
     try:
-        return not deterministic or np.allclose(np.ravel(act(probe[3])), together[3], rtol=1e-3, atol=1e-5)
+        return not deterministic or np.allclose([np.ravel(act(row)) for row in probe], together, 1e-3, 1e-5)
     except (ValueError, TypeError, IndexError, RuntimeError):
         return True  # it takes batches only
 

@@ -87,6 +87,9 @@ def read_horizons(path: PathLike) -> VectorTable:
     if "JDTDB" not in heading:
         raise ValueError(f"{path} does not give Julian dates in TDB; ask Horizons for TIME_TYPE='TDB'")
     body = [(number, line) for number, line in enumerate(lines[starts[0] + 1 : ends[0]], starts[0] + 2) if line]
+    if mark := next((mark for mark in ";\t" if mark in heading), None):  # saved again by a spreadsheet
+        heading = heading.replace(mark, ",")
+        body = [(number, line.replace(",", ".").replace(mark, ",")) for number, line in body]
     records = _csv_records(path, heading, body) if "," in heading else _labelled_records(path, body)
     if not 3 <= len(records) <= LIMIT_ROWS:
         raise ValueError(f"{path} has {len(records):,} states; from 3 to {LIMIT_ROWS:,} can be scored")

@@ -43,6 +43,12 @@ def score_log(
         name != "reference" or log.notes.get("gaps") == "held" or np.isfinite(log.measurements).all()
     )
     calibrated = as_flown and len(log.times) <= min(_CALIBRATED_ROWS, mission.scenario.rows) and log.burns is not None
+    if (
+        name == "commanded"
+        and abs(log.times[0]) > _tolerance(mission)
+        and (whole := np.isfinite(log.measurements).all(axis=1)).any()
+    ):
+        return _score_from(int(whole.argmax()), log, mission, false_alarm), False
     model: Model
     if calibrated:
         model = competency_model(mission.scenario, name, policy)
@@ -62,7 +68,28 @@ def score_log(
     y, u = np.full((places[-1] + 1, 6), np.nan), np.zeros((places[-1] + 1, 3))
     y[places], u[places] = log.measurements, 0.0 if log.burns is None else log.burns
     scores = score(model, y, u, false_alarm=false_alarm)
-    return Scores(*(getattr(scores, item.name)[places] for item in fields(Scores))), bool(calibrated)
+    return _at(scores, places), bool(calibrated)
+
+
+def _at(scores: Scores, rows: Indices) -> Scores:
+    return Scores(*(getattr(scores, item.name)[rows] for item in fields(Scores)))
+
+
+def _score_from(first: int, log: Log, mission: Mission, false_alarm: float) -> Scores:
+    """Score the rows after a whole one, given that one. P₀ says nothing about a flight that is under way."""
+    y = log.measurements[first:].copy()
+    model = commanded_model(mission, log.times[first:], y[0].copy())
+    y[0] = np.nan
+    u = np.zeros((len(y), 3)) if log.burns is None else log.burns[first:]
+    return _at(score(model, y, u, false_alarm=false_alarm), np.maximum(np.arange(len(log.times)) - first, 0))
+
+
+def coarse_columns(log: Log, scenario: Scenario) -> list[str]:
+    """Return which of time, position and velocity have too few digits for the sensor's precision."""
+    mission = mission_of(scenario)
+    allowed = np.append(10 * _tolerance(mission), mission.sensor_sigma / 2)
+    names = np.array(["times", *["positions"] * 3, *["velocities"] * 3])
+    return list(dict.fromkeys(names[log.rounding > allowed].tolist()))
 
 
 def _tolerance(mission: Mission) -> float:

@@ -18,7 +18,7 @@ LIMIT_ROWS = 20_000_000
 _STATE = ("x", "y", "z", "vx", "vy", "vz")
 _BURN = ("dvx", "dvy", "dvz")
 _NAME = re.compile(r"(time|t|(?:dv|δv|delta_?v|v)_?[xyz]|[xyz])(?:[_ ]+(\S+))?")
-_NOTE = re.compile(r"""["']?#\s*(format|model|policy|gaps)\s*:\s*(.*?)["',;\s]*""", re.IGNORECASE)
+_NOTE = re.compile(r"""["']?#\s*(format|model|policy|periods|loss|gaps)\s*:\s*(.*?)["',;\s]*""", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -29,13 +29,15 @@ class Log:
         times: Since the scenario's orbit was at its first state, (rows,), increasing.
         measurements: (rows, 6); NaN is missing.
         burns: The Δv commanded just after each row, (rows, 3), or None if the log has no such columns.
-        notes: What ``# key: value`` lines above the header say.
+        notes: What ``# key: value`` lines above the header say, if one is ``# format: 1``.
+        rounding: The step to which the times and each component seem to be rounded, (7,).
     """
 
     times: Array
     measurements: Array
     burns: Array | None
     notes: Mapping[str, str] = field(default_factory=dict)
+    rounding: Array = field(default_factory=lambda: np.zeros(7))
 
 
 def _units(system: System) -> dict[str, dict[str, float]]:
@@ -79,9 +81,11 @@ def read_log(path: PathLike, system: System) -> Log:
     """Read a CSV log. Units come from its header, as in ``x (km)`` or ``vx_mps``, and are never guessed."""
     table = read_table(path, _identify, ("time", *_STATE), LIMIT_MB, LIMIT_ROWS)
     notes = {match[1].lower(): match[2] for line in table.preamble if (match := _NOTE.fullmatch(line))}
+    notes = notes if notes.get("format", "").isdigit() else {}  # otherwise they are somebody's title
     if notes.get("format", str(FORMAT)) != str(FORMAT):
         raise ValueError(f"{path} has log format {notes['format']}, and this release reads {FORMAT}; upgrade halo-si")
     header, values = f"{path}, line {len(table.preamble) + 1}", {}
+    rounding = {}
     for key, unit in table.units.items():
         sizes = _units(system)["time" if key == "time" else "length" if len(key) == 1 else "speed"]
         if unit not in sizes:
@@ -89,7 +93,7 @@ def read_log(path: PathLike, system: System) -> Log:
             raise ValueError(
                 f'{header}: column "{key}" {problem}; write it as "{key} (UNIT)" with one of {", ".join(sizes)}'
             )
-        values[key] = table.columns[key] / sizes[unit]
+        values[key], rounding[key] = table.columns[key] / sizes[unit], _rounding(table.columns[key]) / sizes[unit]
 
     def refuse(rows: Any, problem: str) -> None:
         if rows.any():
@@ -110,7 +114,17 @@ def read_log(path: PathLike, system: System) -> Log:
     measurements = np.column_stack([values[key] for key in _STATE])
     if np.isnan(measurements).all():
         raise ValueError(f"{path} has times but no measurements")
-    return Log(times, measurements, burns, notes)
+    return Log(times, measurements, burns, notes, np.array([rounding[key] for key in ("time", *_STATE)]))
+
+
+def _rounding(column: Array) -> float:
+    """Return the largest power of ten that the first values are all multiples of, or 0."""
+    values = column[np.isfinite(column) & (column != 0)][:1000]
+    for power in range(8, -13, -1) if len(values) else ():
+        counts = values / 10.0**power
+        if np.abs(counts).max() < 1e12 and np.allclose(counts, counts.round(), rtol=1e-15, atol=0):
+            return 10.0**power
+    return 0.0
 
 
 def write_log(path: PathLike, log: Log, system: System) -> None:

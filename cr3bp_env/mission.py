@@ -43,11 +43,12 @@ class Mission:
         self.sensor_sigma = system.per_axis(scenario.sensor_position_km, scenario.sensor_velocity_mps)
         self.initial_sigma = system.per_axis(scenario.initial_position_km, scenario.initial_velocity_mps)
         self.burn_error = scenario.burn_error_mps / system.speed_mps
-        self.scale = system.per_axis(
-            scenario.position_scale_km or scenario.initial_position_km,
-            scenario.velocity_scale_mps or scenario.initial_velocity_mps,
-        )
-        self.loss_radius = (scenario.loss_radius_km or 100 * scenario.initial_position_km) / system.length_km
+        # The size of a usual deviation: the largest error, or the distance that it grows to in one arc.
+        speed = max(self.initial_sigma[3], self.sensor_sigma[3], self.burn_error)
+        distance = max(self.initial_sigma[0], self.sensor_sigma[0], speed * self.arc_time)
+        given = system.per_axis(scenario.position_scale_km or 0.0, scenario.velocity_scale_mps or 0.0)
+        self.scale = np.where(given, given, np.repeat([distance, speed], 3))
+        self.loss_radius = scenario.loss_radius_km / system.length_km if scenario.loss_radius_km else 100 * distance
         angle = 2 * np.pi * np.arange(self.burns) / self.burns
         self._phases = np.column_stack([np.cos(angle), np.sin(angle)])
         self.observation_size = 8 + scenario.observe_noise
@@ -71,8 +72,9 @@ class Mission:
     @cached_property
     def max_dv(self) -> float:
         """The burn on one axis at full action."""
-        given = self.scenario.max_dv_mps
-        return given / self.system.speed_mps if given else 10 * float(self.lqr_burns.max())
+        # Rounded to one digit, so that a small change to the scenario does not change what an action means.
+        unit = self.system.speed_mps
+        return (self.scenario.max_dv_mps or float(f"{10 * self.lqr_burns.max() * unit:.1g}")) / unit
 
     @cached_property
     def allowances(self) -> Array:

@@ -106,15 +106,20 @@ def ballistic_model(
     )
 
 
-def commanded_model(mission: Mission, times: Array | None = None) -> SigmaPointModel:
-    """Return the sigma-point filter of a mission, at the scenario's measurement times or at ``times``."""
+def commanded_model(mission: Mission, times: Array | None = None, seen: Array | None = None) -> SigmaPointModel:
+    """Return the sigma-point filter of a mission, at the scenario's measurement times or at ``times``.
+
+    Args:
+        seen: A measurement of the first state, to start from in place of the reference and P₀.
+    """
     arcs = _Arcs(mission, None if times is None else np.diff(times))
+    start = mission.cycle[0] if times is None else mission.reference_at(times[:1])[0]
     return SigmaPointModel(
         arcs.fly,
         None,
         R=np.diag(mission.sensor_sigma**2),
-        x0=mission.cycle[0] if times is None else mission.reference_at(times[:1])[0],
-        P0=np.diag(mission.initial_sigma**2),
+        x0=start if seen is None else seen,
+        P0=np.diag((mission.initial_sigma if seen is None else mission.sensor_sigma) ** 2),
         Q_before=arcs.burn_error if mission.burn_error else None,
         control_size=3,
     )

@@ -14,6 +14,7 @@ from cr3bp_env.dynamics import derivative, jacobi_constant, propagate, transitio
 COORDINATES = ("x", "y", "z", "vx", "vy", "vz", "period")
 _SEGMENTS = 9  # odd, so that no node of an orbit that starts at apolune falls at perilune
 _CLOSED = 2e-13
+_NEARBY = 0.01  # of the period, and of the distance from the secondary
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +52,7 @@ class Orbit:
 
 
 def correct_orbit(state: ArrayLike, period: float, mu: float, hold: Sequence[str] = ()) -> Orbit:
-    """Return the periodic orbit nearest to a guess, by multiple shooting.
+    """Return the periodic orbit nearest to a guess, by multiple shooting. It must lie within 1% of it.
 
     Args:
         hold: Which of x, y, z, vx, vy, vz and period keep their value. Those that are zero always do, so a
@@ -63,7 +64,18 @@ def correct_orbit(state: ArrayLike, period: float, mu: float, hold: Sequence[str
     if unknown := set(hold) - set(COORDINATES):
         raise ValueError(f"cannot hold {sorted(unknown)}; choose from {', '.join(COORDINATES)}")
     held = np.isin(COORDINATES, hold) | (np.abs(guess) < 1e-12)
-    return shoot(guess, mu, np.eye(7)[held])
+    orbit = shoot(guess, mu, np.eye(7)[held])
+    moved, stretched = np.linalg.norm(orbit.state[:3] - guess[:3]) / _size(guess, mu), abs(orbit.period / period - 1)
+    if max(moved, stretched) > _NEARBY:
+        raise ValueError(
+            f"the nearest periodic orbit is another one: state {orbit.state.round(6).tolist()} and period "
+            f"{orbit.period:.6g}, against {period:.6g}. Check the state and the period, or give this orbit"
+        )
+    return orbit
+
+
+def _size(guess: Array, mu: float) -> float:
+    return float(np.linalg.norm(guess[:3] - [1 - mu, 0, 0]))
 
 
 def shoot(guess: Array, mu: float, fixed: Array) -> Orbit:
@@ -74,6 +86,9 @@ def shoot(guess: Array, mu: float, fixed: Array) -> Orbit:
     period, size = float(guess[6]), 6 * _SEGMENTS
     free = np.linalg.svd(fixed)[2][len(fixed) :].T if len(fixed) else np.eye(7)
     free[np.abs(free) < 1e-15] = 0.0
+    # Orbits come in families, along which an undamped step would slide. Damping the state alone keeps the member
+    # nearest to it: the period barely changes along a family, and its last digits must not choose the orbit.
+    damping = np.hstack([free[:6], np.zeros((6, size - 6))])
     previous = np.inf
     for _ in range(25):
         ends = propagate(nodes, period / _SEGMENTS, mu)
@@ -91,7 +106,8 @@ def shoot(guess: Array, mu: float, fixed: Array) -> Orbit:
             slope[6 * i : 6 * i + 6, 6 * i : 6 * i + 6] += transition_matrix(node, period / _SEGMENTS, mu)
         by_period = np.concatenate([derivative(end, mu) for end in ends]) / _SEGMENTS
         by_guess = np.column_stack([slope[:, :6], by_period]) @ free
-        step = np.linalg.lstsq(np.hstack([by_guess, slope[:, 6:]]), -miss, rcond=1e-10)[0]
+        system = np.vstack([np.hstack([by_guess, slope[:, 6:]]), np.sqrt(error) * damping])
+        step = np.linalg.lstsq(system, np.pad(-miss, (0, 6)), rcond=1e-10)[0]
         change = free @ step[: free.shape[1]]
         nodes += np.vstack([change[:6], step[free.shape[1] :].reshape(-1, 6)])
         period += float(change[6])

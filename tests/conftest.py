@@ -50,6 +50,7 @@ def resavings():
         "semicolons": each_line(lambda line: line.replace(",", ";").replace(".", ",")),
         "tabs": each_line(lambda line: line.replace(",", "\t")),
         "title": lambda text: ("Flight 7, exported 3.1.2026\n\n" + text).encode(),
+        "remarks": lambda text: ("# Format: CSV\n# Model: Sat 2\n" + text.replace("# format: 1\n", "")).encode(),
         "legacy title": lambda text: ("Übersicht\n" + text).encode("cp1252"),
         "empty rows": lambda text: text.replace("\n", "\n\n,,,\n").encode(),
         "upper case": lambda text: text.upper().encode(),

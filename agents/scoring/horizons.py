@@ -23,6 +23,7 @@ def score_horizons(path: Path, kernel: Path | None, noise_mps: float | None) -> 
     found = track(table, kernel, noise_mps)
     dates, days = np.array([table.date(row) for row in range(len(table.times_s))]), table.times_s / DAY_S
     jump_km, dv_mps = (np.linalg.norm(found.residuals.reshape(-1, 2, 3), axis=2) * [1, 1e3]).T
+    push = np.linalg.norm(found.pressure_mps2, axis=1)
     # The cumulative index starts again after each event.
     chi2, dof, restarts = found.chi2.copy(), np.full(len(found.chi2), 6), {event.row + 1 for event in found.events}
     for row in range(1, len(chi2)):
@@ -44,8 +45,8 @@ def score_horizons(path: Path, kernel: Path | None, noise_mps: float | None) -> 
                 when[marked], dv_mps[marked], "oxsD"[i], ms=5, color=colour(i + 1), label=kind.replace("_", " ")
             )
     velocity.set(ylabel="Velocity residual (m/s)")
-    pressure.plot(when[rows], 1e9 * found.pressure_mps2[rows], color=colour(0), lw=0.8)
-    pressure.set(ylabel="Solar pressure (nm/s²)", ylim=(0, 2e9 * np.percentile(found.pressure_mps2, 90) + 1))
+    pressure.plot(when[rows], 1e9 * push[rows], color=colour(0), lw=0.8)
+    pressure.set(ylabel="Solar pressure (nm/s²)", ylim=(0, 2e9 * np.percentile(push, 90) + 1))
     if found.events:
         figure.legend(*velocity.get_legend_handles_labels(), loc="outside upper right", ncols=4, frameon=False)
 
@@ -99,7 +100,7 @@ def score_horizons(path: Path, kernel: Path | None, noise_mps: float | None) -> 
             "interval_log_si": own_log,
             "residual_km": jump_km,
             "residual_mps": dv_mps,
-            "pressure_mps2": found.pressure_mps2,
+            "pressure_mps2": push,
         },
         events={
             "date": [dates[event.row] for event in found.events],

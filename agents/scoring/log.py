@@ -10,7 +10,7 @@ from agents.policies import Policy
 from agents.scoring.outcome import Outcome, rows_to_draw
 from agents.tables import Table
 from cr3bp_env import Scenario
-from cr3bp_env.log_scoring import score_log
+from cr3bp_env.log_scoring import coarse_columns, score_log
 from cr3bp_env.logs import read_log
 
 _CHANNELS = ("x", "y", "z", "vx", "vy", "vz")
@@ -37,6 +37,8 @@ def score_flight_log(
     elif name == "reference" and policy is None and "policy" in log.notes:
         expected = _noted_policy(path, log.notes["policy"], scenario)
     scenario = scenario.replace(observe_noise=expected is not None and expected.observes_noise)
+    if "periods" in log.notes:
+        scenario = scenario.replace(periods=log.notes["periods"], terminate_on_loss="loss" not in log.notes)
     scores, calibrated = score_log(log, scenario, name, expected, false_alarm)
     days, alarm = log.times * scenario.system.time_days, np.asarray(scores.alarm)
     alarm_day = float(days[alarm.argmax()]) if alarm.any() else None
@@ -71,6 +73,10 @@ def score_flight_log(
     ]
     if scores.log_si[0] < -1e4:
         facts.append(["Check", "the first row is far from the orbit: check the scenario, the frame and time 0"])
+    if alarm.any() and (coarse := coarse_columns(log, scenario)):
+        facts.append(
+            ["Check", f"if the {' and '.join(coarse)} are rounded, that alone can surprise: write more digits"]
+        )
     return Outcome(
         title=f"{path.name} on {scenario.name}",
         settings={

@@ -99,6 +99,7 @@ def test_a_name_stays_text_over_a_sweep_of_two_shifts(cli, tmp_path):
         ("coast", "--model", "ballistic"),
         ("pi2", "--model", "commanded"),
         ("mine.npz",),
+        ("coast", "--fly-on", "--periods", "2"),
     ],
 )
 def test_scoring_an_exported_log_gives_the_live_si_back(cli, tmp_path, options):

@@ -40,6 +40,7 @@ def test_dense_index_is_the_chi_squared_tail_in_any_units():
 def test_missing_values_add_no_freedom():
     assert surprise_index([1, np.nan], [0, 0], np.eye(2)) == pytest.approx(stats.chi2.sf(1, 1))
     assert surprise_index([np.nan], [0], [[1]]) == 1
+    assert score(white(1), np.ma.masked_array([1, 999, 1], [0, 1, 0])).chi2.tolist() == [1, 1, 2]
     nothing = score(white(2), np.full((3, 2), np.nan))
     assert (nothing.si[-1], nothing.log_si[-1], nothing.dof[-1]) == (1, 0, 0)
 

@@ -116,6 +116,15 @@ def test_an_observation_wrapper_does_not_change_si(endings):
         SIWrapper(env, policy=load_policy("pi2"))
 
 
+def test_an_autoreset_wrapper_underneath_starts_si_again(endings):
+    env, found = SIWrapper(gym.wrappers.Autoreset(gym.make(ID, shift=SHIFT))), []
+    env.reset(seed=10)
+    while len(found) < EPISODES:
+        _, _, terminated, truncated, info = env.step(IDLE)
+        found += [tuple(info[key] for key in KEYS)] * (terminated or truncated)
+    assert found == endings[0]
+
+
 def test_si_reaches_monitor():
     last = episode(Monitor(SIWrapper(gym.make(ID)), info_keywords=("si", "log_si")), 0, load_policy("lqr"))[-1][2]
     assert last["episode"]["si"] == last["si"] > 0

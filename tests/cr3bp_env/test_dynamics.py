@@ -75,7 +75,10 @@ def test_corrector_finds_the_reference_halo_from_a_rough_guess():
     np.testing.assert_allclose([*found.state, found.period], [*state, period], rtol=0, atol=1e-10)
     np.testing.assert_allclose(dop853(found.state, found.period, mu), found.state, rtol=0, atol=1e-9)
     assert correct_orbit(propagate(state, 1.0, mu).round(6), 3.099, mu).closure < 1e-11
-    with pytest.raises(ValueError, match="no periodic orbit"):
+    assert correct_orbit(state, 1.005 * period, mu).state[2] == pytest.approx(0.002, rel=0.005)
+    with pytest.raises(ValueError, match="another one"):
+        correct_orbit(state, 0.97 * period, mu)
+    with pytest.raises(ValueError, match="periodic orbit"):
         correct_orbit([1.3, 0.2, 0.4, 0.3, 0.1, 0], 0.5, mu)
 
 

@@ -49,7 +49,7 @@ def test_a_catalog_without_a_mass_ratio_is_identified_by_its_jacobi_constant_or_
 
 def test_a_scenario_names_a_planar_row_of_any_system(tmp_path):
     system = {"name": "Twin", "mass_ratio": " 0.01", "lunit": 4e5, "tunit": "3.9e5"}
-    orbit = correct_orbit([0.8467, 0, 0, 0, 0.0121, 0], 2.715, 0.01)
+    orbit = correct_orbit([0.8440, 0, 0, 0, 0.0347, 0], 2.716, 0.01)
     rows = [[f" {value!r}" for value in [orbit.period, *orbit.state.tolist()]]]
     document = {"system": system, "fields": ["period", "x", "y", "z", "vx", "vy", "vz"], "data": rows}
     saved(tmp_path, ("My family\n" + json.dumps(document)).encode("utf-16"), "family.json")
@@ -194,3 +194,23 @@ def test_uneven_times_are_calibrated(name, policy):
     ]
     assert uneven.chi2[-1] == pytest.approx(even.chi2[-1], abs=5)  # the same noise, at other times
     assert 0.001 < uneven.si[-1] < 0.999
+
+
+def test_a_log_that_starts_at_perilune_is_scored_from_its_first_row():
+    scenario = load_scenario("earth-moon-nrho")
+    flights, times = (
+        simulate(load_policy("lqr", scenario), 60, scenario),
+        np.arange(106) * mission_of(scenario).interval,
+    )
+    late = [Log(times[10:-1], y[10:-1], u[10:]) for y, u in zip(flights.measurements, flights.controls, strict=True)]
+    scores = [score_log(log, scenario, "commanded", None, 0.01)[0] for log in late]
+    assert scores[0].dof[-1] == 6 * 94
+    assert 0.38 < np.mean([each.si[-1] for each in scores]) < 0.62
+    assert sum(each.alarm[-1] for each in scores) <= 2
+
+
+def test_rounded_times_are_pointed_out(cli, tmp_path):
+    log = logged("lqr")
+    days = (log.times * SYSTEM.time_days).round(3)
+    write_log(tmp_path / "log.csv", Log(days / SYSTEM.time_days, log.measurements, log.burns), SYSTEM)
+    assert "if the times are rounded" in cli("score", "log.csv", "--scenario", "sun-earth-l2")

@@ -11,7 +11,7 @@ from scipy.spatial.transform import Rotation
 from cr3bp_env.horizons import read_horizons
 from cr3bp_env.tracking import track
 
-START, DAYS, BURN_DAY, JUMP_DAY = 2460000.5, 16, 6.3, 11
+START, DAYS = 2460000.5, 16
 BODIES = {
     (10,): 1.32712440041e11,
     (3, 399): 398600.436,
@@ -25,7 +25,11 @@ CENTRES = {"Solar System Barycenter (0)": (), "Sun (10)": (10,), "Earth (399)": 
 
 @pytest.fixture(scope="module")
 def flight():
-    """Daily states near L2 with solar pressure, a burn of 0.3 m/s and a jump of 3 km, flown by SciPy."""
+    return fly({6.3: 3e-4}, jump_day=11)
+
+
+def fly(burns, jump_day):
+    """Daily states near L2 with solar pressure, burns in km/s by day and a jump of 3 km, flown by SciPy."""
     with SPK.open(str(files("skyfield_data") / "data" / "de421.bsp")) as kernel:
 
         def body(chain, day):
@@ -39,10 +43,10 @@ def flight():
             return [*state[3:], *(pull + 4e6 * away[10,] / np.linalg.norm(away[10,]) ** 3)]
 
         state, states = 1.01 * body((3, 399), 0), []
-        times = sorted([*range(DAYS + 1), BURN_DAY])
+        times = sorted([*range(DAYS + 1), *burns])
         for now, later in pairwise(times):
-            state = state + np.array([3.0 * (now == JUMP_DAY), 0, 0, 0, 3e-4 * (now == BURN_DAY), 0])
-            states += [] if now == BURN_DAY else [state]
+            state = state + np.array([3.0 * (now == jump_day), 0, 0, 0, burns.get(now, 0), 0])
+            states += [] if now in burns else [state]
             span = now * 86400, later * 86400
             state = solve_ivp(rates, span, state, "DOP853", rtol=1e-13, atol=1e-9, first_step=np.ptp(span)).y[:, -1]
         return {
@@ -131,3 +135,13 @@ def test_jwst_burns_are_found(cli, tmp_path, shared):
     assert len({date for date in burns if date >= "2022-02"} - expected) <= 2
     assert "VEC_CORR" in cli("score", shared / "flight" / "jwst_light_time_csv.txt", status=1)
     assert "VEC_TABLE" in cli("score", shared / "flight" / "artemis2_positions_only.txt", status=1)
+
+
+@pytest.mark.parametrize("days", [[0], [5, 6, 7]])
+def test_small_burns_at_the_start_or_in_a_row_are_not_taken_for_pressure(tmp_path, days):
+    text = table(fly({day + 0.4: 4e-5 for day in days}, jump_day=None))
+    head, _, rows = text.partition("JDTDB")
+    (tmp_path / "t.txt").write_text(head + ("JDTDB" + rows).replace(",", ";").replace(".", ","))
+    events = track(read_horizons(tmp_path / "t.txt")).events
+    assert [(event.row, event.kind) for event in events] == [(day, "maneuver") for day in days]
+    assert [event.dv_mps for event in events] == pytest.approx([0.04] * len(days), rel=0.03)

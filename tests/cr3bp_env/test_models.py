@@ -103,8 +103,22 @@ def test_the_wrapper_blames_a_policy_that_stops_burning(expected):
     assert env.cause() == "policy"
 
 
-def test_a_policy_for_single_observations_gives_the_same_model():
-    lqr, scenario = load_policy("lqr"), load_scenario(burns_per_period=15)
+def test_a_policy_with_a_threshold_on_one_observation_is_not_given_a_batch():
+    lqr = load_policy("lqr")
+
+    def alone(observation):
+        return lqr(observation) * (np.abs(lqr(observation)).max() > 0.03)
+
+    def together(observations):
+        return lqr(observations) * (np.abs(lqr(observations)).max(axis=-1, keepdims=True) > 0.03)
+
     with pytest.warns(UserWarning, match="once per row"):
-        flights = simulate(lambda observation: lqr(observation.reshape(8)), 3, scenario)
-    np.testing.assert_array_equal(flights.states, simulate(lqr, 3, scenario).states)
+        flights = simulate(alone, 5)
+    np.testing.assert_array_equal(flights.states, simulate(together, 5).states)
+    assert 0.4 < measure(together, 500)["si"].mean() < 0.6
+
+
+def test_the_loss_radius_follows_the_sensor_when_the_start_is_precise():
+    scenario = load_scenario("sun-earth-l1", initial_position_km=1, initial_velocity_mps=0.01, periods=10)
+    assert not simulate(load_policy("lqr", scenario), 200, scenario).lost.any()
+    assert load_policy("pi2", load_scenario("sun-earth-l1", sensor_position_km=2)).name == "pi2"
