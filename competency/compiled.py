@@ -42,14 +42,19 @@ def _imported_code(module: str) -> int:
     return zlib.crc32(b"".join(Path(str(sys.modules[name].__file__)).read_bytes() for name in ours))
 
 
-def kernel(function: Function) -> Function:
+def kernel(function: Function, **options: Any) -> Function:
     """Compile ``function`` on first use, and cache it on disk if any cache folder is writable."""
     function.__qualname__ += f"_{_imported_code(function.__module__):08x}"
-    settings = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    settings = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, **options}
     try:
         return numba.njit(function, cache=True, **settings)
     except RuntimeError:
         return numba.njit(function, **settings)
+
+
+def bare_kernel(function: Function) -> Function:
+    """Like `kernel`, for one that makes no arrays. Without reference counts, calls and views cost much less."""
+    return kernel(function, _nrt=False)
 
 
 def inner(function: Function) -> Function:

@@ -2,12 +2,12 @@
 
 import math
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from competency.compiled import Array, Indices, Mask, inner, kernel, spread
+from competency.compiled import Array, Indices, Mask, bare_kernel, inner, spread
 from competency.factors import condition, finite, square_root
 from competency.model import Model
 
@@ -131,7 +131,7 @@ class LinearGaussianModel(Model):
         """Gains do not depend on the data, so all episodes share them. They stop at a singular row."""
         n, p, rows = self.matrices.x0.size, self.size, self.rows or _TABLE_ROWS
         table = np.zeros((rows, p, p)), np.zeros((rows, n, p)), np.zeros((rows, n, n))
-        good = _tabulate(tuple(self.matrices), *table)
+        good = _tabulate(tuple(self.matrices), _scratch(self.matrices)[0], np.zeros(p), *table)
         whitener, gain, factor = (column[:good] for column in table)
         return Gains(whitener, gain, factor, np.log(np.diagonal(whitener, axis1=1, axis2=2)).sum(axis=1))
 
@@ -150,22 +150,25 @@ class LinearFilter:
 
     def __init__(self, model: LinearGaussianModel, batch: int) -> None:
         n = model.matrices.x0.size
-        self._matrices, self._gains = tuple(model.matrices), tuple(model.gains)
-        self._mean, self._factor = np.zeros((batch, n)), np.zeros((batch, n, n))
-        self._held, self.log_scale = np.zeros((batch, model.size)), np.zeros(batch)
-        self._own = np.zeros(batch, dtype=np.bool_)
-        self._singular = np.full(1, -1)
+        mean, factor, held = np.zeros((batch, n)), np.zeros((batch, n, n)), np.zeros((batch, model.size))
+        self.log_scale, own, self._singular = np.zeros(batch), np.zeros(batch, dtype=np.bool_), np.full(1, -1)
         # Most rows have no burn and most sensors read the state itself, which spares half of the products.
         H = model.matrices.H
         steers, direct = model.matrices.feedback.any(axis=(1, 2)), np.array_equal(H, np.eye(n)[None])
         # A tuple's length is part of its type, so this gets a spacecraft's six states loops that are unrolled.
-        self._shortcuts = steers, direct, (0,) * 6 if n == model.size == 6 else ()
+        unrolled = (0,) * 6 if n == model.size == 6 else ()
+        state = mean, factor, held, self.log_scale, own, self._singular
+        self._arguments: Any = tuple(model.matrices), tuple(model.gains), *state, steers, direct, unrolled
+        self._matrices, self._scratch = model.matrices, _scratch(model.matrices)
+
+    def _run(self, start: int, stop: int, *data: Any) -> None:
+        scratch = self._scratch if start == 0 else _scratch(self._matrices)  # each thread needs its own
+        _filter(start, stop, *self._arguments, scratch, *data)
 
     def whiten(self, slots: Indices, rows: Indices, y: Array, u: Array) -> Array:
-        z = np.empty_like(y)
-        state = self._mean, self._factor, self._held, self.log_scale, self._own, self._singular, *self._shortcuts
-        spread(_filter, len(y), 0.2 * y.shape[1], self._matrices, self._gains, *state, slots, rows, y, u, z)
-        if self._singular[0] >= 0:
+        z = np.empty(y.shape)
+        spread(self._run, len(y), 0.2 * y.shape[1], slots, rows, y, u, z)
+        if self._singular.item() >= 0:
             raise ValueError(
                 f"the covariance of the measurement in row {self._singular[0]} is singular or overflows; "
                 "make R positive definite"
@@ -173,11 +176,10 @@ class LinearFilter:
         return z
 
 
-@inner
-def _scratch(matrices: tuple[Array, ...]) -> Array:
-    n, r = matrices[4].shape[1:]
-    p = matrices[5].shape[1]
-    return np.empty((p + n, 2 * p + n + r))
+def _scratch(matrices: Matrices) -> tuple[Array, ...]:
+    """Return room for a joint factor, a mean, a residual, a whitener and a gain."""
+    (n, r), p = matrices.process_root.shape[1:], matrices.H.shape[1]
+    return np.zeros((p + n, 2 * p + n + r)), np.zeros(n), np.zeros(p), np.zeros((p, p)), np.zeros((n, p))
 
 
 @inner
@@ -210,9 +212,10 @@ def _covariance_step(
     return condition(work, p + n + r, y, whitener, gain, factor)
 
 
-@kernel
-def _tabulate(matrices: tuple[Array, ...], whitener: Array, gain: Array, factor: Array) -> int:
-    work, complete = _scratch(matrices), np.zeros(gain.shape[2])
+@bare_kernel
+def _tabulate(
+    matrices: tuple[Array, ...], work: Array, complete: Array, whitener: Array, gain: Array, factor: Array
+) -> int:
     n = gain.shape[1]
     for k in range(len(gain)):
         for i in range(n):
@@ -223,7 +226,7 @@ def _tabulate(matrices: tuple[Array, ...], whitener: Array, gain: Array, factor:
     return len(gain)
 
 
-@kernel
+@bare_kernel
 def _filter(
     start: int,
     stop: int,
@@ -238,6 +241,7 @@ def _filter(
     steers: Mask,
     direct: bool,
     unrolled: tuple[int, ...],
+    scratch: tuple[Array, ...],
     slots: Indices,
     rows: Indices,
     y: Array,
@@ -247,8 +251,7 @@ def _filter(
     F, G, feedback, drift, _, H, offset, _, x0, _ = matrices
     whiteners, shared_gains, factors, log_scales = gains
     n, p = len(unrolled) or len(x0), len(unrolled) or y.shape[2]
-    x, residual = np.empty(n), np.empty(p)
-    whitener, gain, work = np.empty((p, p)), np.empty((n, p)), _scratch(matrices)
+    work, x, residual, whitener, gain = scratch
     for b in range(start, stop):
         s = slots[b]
         for m in range(y.shape[1]):

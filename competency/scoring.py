@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from competency.alarm import TYPICAL_ROWS, memory_size, watch
-from competency.compiled import Array, Indices, Mask, inner, kernel, spread
+from competency.compiled import Array, Indices, Mask, bare_kernel, inner, spread
 from competency.factors import finite, with_gaps
 from competency.index import log_tail, tail
 from competency.model import Model
@@ -63,7 +63,7 @@ class Scorer:
         return reading, z
 
 
-@kernel
+@bare_kernel
 def _read(
     start: int,
     stop: int,

@@ -4,6 +4,7 @@ from scipy import stats
 from scipy.linalg import block_diag
 
 from competency import LinearGaussianModel, joint_moments, score, surprise_index
+from competency.compiled import threads
 
 
 def covariances(rng, *shape):
@@ -121,3 +122,16 @@ GOOD = {"F": np.eye(2), "H": np.eye(2), "R": np.eye(2), "x0": [0, 0], "P0": np.e
 def test_bad_input_is_named(change, y, cause):
     with pytest.raises(ValueError, match=cause):
         score(LinearGaussianModel(**GOOD | change), y)
+
+
+def test_scores_do_not_depend_on_the_threads():
+    rng = np.random.default_rng(0)
+    terms, u = random_system(rng, 50)
+    model = LinearGaussianModel(**terms)
+    y = rng.normal(size=(2000, 50, model.size))
+    y[rng.random(y.shape) < 0.02] = np.nan
+    with threads(1):
+        alone = score(model, y, u, false_alarm=0.01)
+    with threads(4):
+        shared = score(model, y, u, false_alarm=0.01)
+    np.testing.assert_equal(vars(shared), vars(alone))
