@@ -13,12 +13,16 @@ class Row(NamedTuple):
     target: str
 
 
-def best_times(*functions: Callable[[], object], repeats: int = 7) -> list[float]:
-    """Return each function's shortest time in seconds. They take turns, after a call to warm up."""
-    best = [float("inf")] * len(functions)
-    for repeat in range(repeats + 1):
-        for i, function in enumerate(functions):
-            start = time.perf_counter()
-            function()
-            best[i] = min(best[i], time.perf_counter() - start) if repeat else best[i]
-    return best
+def _seconds(function: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    function()
+    return time.perf_counter() - start
+
+
+def paired_times(ours: Callable[[], object], peer: Callable[[], object], repeats: int = 15) -> tuple[float, float]:
+    """Time two functions in turns, after one to warm up, and return the turn with the median ratio, in seconds.
+
+    A shared machine's speed drifts, so times from different turns, such as each one's best, do not compare.
+    """
+    turns = [(_seconds(ours), _seconds(peer)) for _ in range(repeats + 1)][1:]
+    return sorted(turns, key=lambda turn: turn[0] / turn[1])[repeats // 2]

@@ -10,6 +10,7 @@ import numpy as np
 from filterpy.kalman import MerweScaledSigmaPoints, UnscentedKalmanFilter
 from scipy.integrate import solve_ivp
 from scipy.special import chdtrc
+from stable_baselines3 import PPO
 
 from agents import SICallback, load_policy
 from agents.algorithms import build
@@ -20,7 +21,7 @@ from competency.compiled import Array
 from cr3bp_env import ballistic_model, competency_model, load_scenario, propagate, simulate
 from cr3bp_env.mission import mission_of
 from scripts.peers import TOLERANCE, cr3bp_rates, dop853
-from scripts.speed import Row, best_times
+from scripts.speed import Row, paired_times
 
 ID, SCENARIO = "HaloStationkeeping-v0", load_scenario()
 MISSION, MU = mission_of(SCENARIO), SCENARIO.system.mu
@@ -54,10 +55,10 @@ def propagation() -> Iterator[Row]:
     ours, rivals = partial(propagate, states, MISSION.arc_time, MU, tolerance=1e-14), []
     for size in 4, 8, 16, 32, 64:
         run = partial(peer, _heyoka(size), states.reshape(-1, size, 6).swapaxes(1, 2).copy())
-        own, theirs = best_times(ours, partial(run, MISSION.arc_time), repeats=15)
+        own, theirs = paired_times(ours, partial(run, MISSION.arc_time))
         error = np.abs(run(MISSION.arc_time).swapaxes(1, 2).reshape(-1, 6) - exact).max()
-        rivals.append((theirs, own, size, error))
-    theirs, own, size, error = min(rivals)
+        rivals.append((own / theirs, theirs, own, size, error))
+    _, theirs, own, size, error = max(rivals)
     yield Row(
         "8,192 states over a 12-day arc",
         f"{own / count * 1e6:.2f} µs an arc, error {np.abs(ours() - exact).max():.0e}",
@@ -78,7 +79,7 @@ def index() -> Iterator[Row]:
     def dense() -> list[float]:
         return [chdtrc(d, residual[:d] @ np.linalg.solve(cov[:d, :d], residual[:d])) for d in range(6, 637, 6)]
 
-    own, theirs = best_times(lambda: [score(model, y) for _ in range(100)], dense)
+    own, theirs = paired_times(lambda: [score(model, y) for _ in range(100)], dense)
     yield Row(
         "SI at all 106 measurements",
         f"{own * 1e4:.0f} µs",
@@ -104,7 +105,7 @@ def commanded() -> Iterator[Row]:
             ukf.update(flights.measurements[0, row + 1])
 
     own, theirs = np.divide(
-        best_times(lambda: score(model, flights.measurements, flights.controls), peer), (512 * 106, 21)
+        paired_times(lambda: score(model, flights.measurements, flights.controls), peer), (512 * 106, 21)
     )
     yield Row(
         "`commanded`, a measurement, 512 episodes",
@@ -141,7 +142,7 @@ def vector_step() -> Iterator[Row]:
             path = solve_ivp(cr3bp_rates, span, state, "DOP853", MISSION.times[0], **options).y.T
             path += rng.normal(size=path.shape) * MISSION.sensor_sigma
 
-    own, theirs = np.divide(best_times(partial(_episode, env, actions), peer), (4096 * 15, 60))
+    own, theirs = np.divide(paired_times(partial(_episode, env, actions), peer), (4096 * 15, 60))
     yield Row(
         "Vector step with SI and alarm, 4,096 environments",
         f"{own * 1e6:.1f} µs each",
@@ -155,7 +156,7 @@ def single_step() -> Iterator[Row]:
     bare, wrapped = gym.make(ID, periods=4), SIWrapper(gym.make(ID, periods=4), policy=load_policy("pi2"))
     actions = _actions(bare)
     own, theirs = np.divide(
-        best_times(partial(_episode, wrapped, actions), partial(_episode, bare, actions), repeats=200), 61
+        paired_times(partial(_episode, wrapped, actions), partial(_episode, bare, actions), repeats=200), 61
     )
     yield Row(
         "Single step with SI and alarm",
@@ -169,16 +170,21 @@ def single_step() -> Iterator[Row]:
 def training() -> Iterator[Row]:
     steps = 32 * 256
 
-    def learner(with_si: bool) -> Any:
+    def ours(with_si: bool) -> Any:
         model, helpers = build("ppo", make_env(recipe_for(), with_si), seed=0)
         model.learn(40 * steps, helpers)  # past the first losses, to where training spends its time
         return lambda: model.learn(steps, [SICallback()] * with_si + helpers, reset_num_timesteps=False)
 
-    own, theirs = np.divide(best_times(learner(True), learner(False), repeats=80), steps)
-    yield Row(
-        "PPO with SI logged",
-        f"{own * 1e6:.1f} µs a step",
-        f"no SI: {theirs * 1e6:.1f} µs",
-        f"{own / theirs:.2f} × its time",
-        "≤ 1.1",
-    )
+    def stock(with_si: bool) -> Any:
+        model = PPO("MlpPolicy", make_env(recipe_for(), with_si), n_steps=32, seed=0, device="cpu")
+        return lambda: model.learn(steps, [SICallback()] * with_si, reset_num_timesteps=False)
+
+    for name, learner, repeats, target in ("Our PPO", ours, 200, "≤ 1.1"), ("SB3's default PPO", stock, 15, ""):
+        own, theirs = np.divide(paired_times(learner(True), learner(False), repeats), steps)
+        yield Row(
+            f"{name} with SI logged",
+            f"{own * 1e6:.1f} µs a step",
+            f"no SI: {theirs * 1e6:.1f} µs",
+            f"{own / theirs:.2f} × its time",
+            target,
+        )
