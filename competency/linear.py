@@ -163,7 +163,7 @@ class LinearFilter:
 
     def _run(self, start: int, stop: int, *data: Any) -> None:
         scratch = self._scratch if start == 0 else _scratch(self._matrices)  # each thread needs its own
-        _filter(start, stop, *self._arguments, scratch, *data)
+        _filter(start, stop, scratch, *self._arguments, *data)
 
     def whiten(self, slots: Indices, rows: Indices, y: Array, u: Array) -> Array:
         z = np.empty(y.shape)
@@ -230,6 +230,7 @@ def _tabulate(
 def _filter(
     start: int,
     stop: int,
+    scratch: tuple[Array, ...],
     matrices: tuple[Array, ...],
     gains: tuple[Array, ...],
     mean: Array,
@@ -241,7 +242,6 @@ def _filter(
     steers: Mask,
     direct: bool,
     unrolled: tuple[int, ...],
-    scratch: tuple[Array, ...],
     slots: Indices,
     rows: Indices,
     y: Array,
