@@ -93,10 +93,11 @@ def log_length() -> Iterator[Row]:
         np.pad(flight.controls[0], [(0, 1), (0, 0)]),
     )
     with tempfile.TemporaryDirectory() as folder:
-        for rows in 100, 100_000, scenario.rows:
+        for rows in 100, 100_000, 300_000, scenario.rows:
             path = Path(folder, f"{rows}.csv")
             write_log(path, Log(times[:rows], flight.measurements[0, :rows], burns[:rows]), scenario.system)
             if rows == 100:  # fills the compile cache
                 _timed("-m", "agents", "score", path, "--scenario", scenario.name)
             cost = _timed("-m", "agents", "score", path, "--scenario", scenario.name, "--out", Path(folder, str(rows)))
-            yield Row(f"`score`, a log of {rows:,} rows", *cost, "start-up and report" * (rows == 100), "")
+            note = "with the alarm's calibration, which long logs skip" * (rows == 100)
+            yield Row(f"`score`, a log of {rows:,} rows", *cost, note, "")
