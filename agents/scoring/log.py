@@ -46,7 +46,8 @@ def score_flight_log(
 
     figure, (index, logarithm) = panels(1, 2, height=2.6, sharex=True)
     rows = rows_to_draw(scores.si_window)
-    index.plot(days[rows], scores.si_window[rows], color="0.7", lw=0.7, label="last 14 rows")
+    recent = "last 14 rows" if len(rows) == len(days) else f"last 14 rows, lowest in each of {len(rows):,} stretches"
+    index.plot(days[rows], scores.si_window[rows], color="0.7", lw=0.7, label=recent)
     index.plot(days[rows], scores.si[rows], color=colour(0), label="all rows so far")
     logarithm.plot(days[rows], scores.log_si[rows], color=colour(0))
     for panel in (index, logarithm) if alarm_day is not None else ():
